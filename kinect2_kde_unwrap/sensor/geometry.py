@@ -1,0 +1,115 @@
+"""Rays, depth from range, rectification and points, all for the unmirrored image."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .calibration import LIBFREENECT2_P0_SCALE, Calibration, Intrinsics
+from .packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
+
+# The light source's place on the optical frame's x axis.
+LIGHT_X_M = -0.045
+# Amplitude of a white surface facing the sensor at 1 m, on the optical axis.
+WHITE_AMPLITUDE = 1625.0
+_MAX_LOST_PIXELS = 0.2
+
+
+def distort(lens: Intrinsics, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+    r2 = x * x + y * y
+    radial = 1 + r2 * (lens.k1 + r2 * (lens.k2 + r2 * lens.k3))
+    return (
+        x * radial + 2 * lens.p1 * x * y + lens.p2 * (r2 + 2 * x * x),
+        y * radial + 2 * lens.p2 * x * y + lens.p1 * (r2 + 2 * y * y),
+    )
+
+
+def undistort(lens: Intrinsics, xd: NDArray, yd: NDArray) -> tuple[NDArray, NDArray]:
+    """Invert `distort` by Newton's method; NaN where the lens model has no inverse."""
+    x, y = np.full(xd.size, np.nan), np.full(xd.size, np.nan)
+    todo = np.arange(xd.size)
+    u, v = xd.ravel(), yd.ravel()
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            du, dv = distort(lens, u, v)
+            du, dv = du - xd.ravel()[todo], dv - yd.ravel()[todo]
+            r2 = u * u + v * v
+            radial = 1 + r2 * (lens.k1 + r2 * (lens.k2 + r2 * lens.k3))
+            slope = 2 * (lens.k1 + r2 * (2 * lens.k2 + 3 * r2 * lens.k3))
+            a = radial + slope * u * u + 2 * lens.p1 * v + 6 * lens.p2 * u
+            b = slope * u * v + 2 * (lens.p1 * u + lens.p2 * v)
+            c = radial + slope * v * v + 6 * lens.p1 * v + 2 * lens.p2 * u
+            det = a * c - b * b
+            u, v = u - (c * du - b * dv) / det, v - (a * dv - b * du) / det
+            # A root where the model has folded back on itself is not the pixel's ray.
+            done = (du * du + dv * dv < 1e-10) & (det > 0) & (radial > 0)
+            x[todo[done]], y[todo[done]] = u[done], v[done]
+            todo, u, v = todo[~done], u[~done], v[~done]
+    return x.reshape(xd.shape), y.reshape(xd.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """Per-pixel tables. A pixel's ray is (ray_x, ray_y, 1); NaN if it measures nothing."""
+
+    lens: Intrinsics
+    ray_x: NDArray[np.float64]
+    ray_y: NDArray[np.float64]
+    ray_length: NDArray[np.float64]
+    # For each rectified pixel, the flat index of the nearest sensor pixel, or -1.
+    rectify_source: NDArray[np.int32]
+
+    def depth_from_range(self, range_m: NDArray) -> NDArray[np.float64]:
+        """Depth along the optical axis, from half the path light-surface-lens."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return range_m**2 / (range_m * self.ray_length - LIGHT_X_M / 2 * self.ray_x)
+
+    def rectify(self, image: NDArray, fill: float) -> NDArray:
+        rectified = image.ravel()[self.rectify_source]
+        rectified[self.rectify_source < 0] = fill
+        return rectified
+
+    def points(self, depth: NDArray) -> NDArray[np.float64]:
+        return np.stack([self.ray_x * depth, self.ray_y * depth, depth], axis=-1)
+
+
+def illumination(ray_length: NDArray) -> NDArray:
+    """The share of the on-axis signal that a ray gets: half at 33 degrees."""
+    return ray_length**-4.0
+
+
+@lru_cache(maxsize=2)
+def camera_of(factory: Intrinsics) -> Camera:
+    lens = factory.to_ros()
+    v, u = np.mgrid[:HEIGHT, :WIDTH]
+    pinhole = (u - lens.cx) / lens.fx, (v - lens.cy) / lens.fy
+    x, y = undistort(lens, *pinhole)
+    if np.isnan(x).mean() > _MAX_LOST_PIXELS:
+        raise InputError(f"intrinsics: the distortion {lens.distortion} cannot be inverted")
+    x[:, [0, -1]] = y[:, [0, -1]] = np.nan
+
+    xd, yd = distort(lens, *pinhole)
+    column, row = np.rint(xd * lens.fx + lens.cx), np.rint(yd * lens.fy + lens.cy)
+    inside = (column >= 0) & (column < WIDTH) & (row >= 0) & (row < HEIGHT)
+    source = np.where(inside, row * WIDTH + column, 0).astype(np.int32)
+    miss = np.hypot(x.ravel()[source] - pinhole[0], y.ravel()[source] - pinhole[1])
+    source[~(inside & (miss * lens.fx < 2))] = -1
+    return Camera(lens, x, y, np.sqrt(x * x + y * y + 1), source)
+
+
+def depth_offset_m(calibration: Calibration, p0_scale: float) -> float:
+    """What to add to each valid depth.
+
+    A depthShift was fitted against libfreenect2, so it includes the opposite of the bias of that
+    library's rounded P0 scale. The part of the bias that `p0_scale` does not have is put back.
+    """
+    if calibration.depth_shift_m == 0:
+        return 0.0
+    frequencies = np.array(FREQUENCIES_HZ)
+    phase_bias = -calibration.phase_offsets(LIBFREENECT2_P0_SCALE - p0_scale)
+    # libfreenect2 weights each range by its frequency, so the phases count equally.
+    range_bias = phase_bias.sum(axis=0) * LIGHT_SPEED / (4 * np.pi * frequencies.sum())
+    depth_bias = np.nanmean(range_bias / camera_of(calibration.intrinsics).ray_length)
+    return calibration.depth_shift_m + float(depth_bias)
