@@ -1,0 +1,147 @@
+"""Light transport: from a scene to each pixel's noise-free phasors."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..sensor.calibration import Intrinsics
+from ..sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE, illumination, undistort
+from ..sensor.packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
+from .scenes import Box, Pose, Scene
+
+_PHASE_PER_PATH_M = (2 * np.pi * np.array(FREQUENCIES_HZ) / LIGHT_SPEED).astype(np.float32)
+_LIGHT = np.array([LIGHT_X_M, 0, 0], np.float32)
+_CORNERS = np.array(list(product((-0.5, 0.5), repeat=3)))
+_PATCH = 32  # sub-pixels between the surface patches that exchange light
+_EDGE_STEP_M = 0.15
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """What each ray hits, in the camera's frame. Depth is infinite where it hits nothing."""
+
+    depth: NDArray
+    normal: NDArray
+    albedo: NDArray
+
+
+def sub_pixel_rays(factory: Intrinsics) -> NDArray[np.float32]:
+    """Four rays a pixel, so that pixels on an edge mix both sides."""
+    lens = factory.to_ros()
+    v, u = (np.mgrid[: 2 * HEIGHT, : 2 * WIDTH] - 0.5) / 2
+    x, y = undistort(lens, (u - lens.cx) / lens.fx, (v - lens.cy) / lens.fy)
+    return np.nan_to_num(np.stack([x, y, np.ones_like(x)], axis=-1)).astype(np.float32)
+
+
+def cast(scene: Scene, camera: Pose, rays: NDArray) -> Surfaces:
+    shape = rays.shape[:2]
+    hit = Surfaces(
+        np.full(shape, np.inf, np.float32), np.zeros_like(rays), np.zeros(shape, np.float32)
+    )
+    columns, rows = rays[..., 0], rays[..., 1]
+    extents = [(rows.min(1), rows.max(1)), (columns.min(0), columns.max(0))]
+    for box in scene:
+        axes = camera.rotation.T @ box.pose.rotation
+        centre = camera.rotation.T @ np.subtract(box.pose.position, camera.position)
+        window = _window(centre + (_CORNERS * box.size) @ axes.T, extents)
+        seen = Surfaces(hit.depth[window], hit.normal[window], hit.albedo[window])
+        _intersect(box, axes.astype(np.float32), centre, rays[window], seen)
+    return hit
+
+
+def _window(corners: NDArray, extents: list[tuple[NDArray, NDArray]]) -> tuple[slice, ...]:
+    """The rows and columns that a box can cover."""
+    window = []
+    for axis, (lowest, highest) in zip((1, 0), extents, strict=True):
+        slopes = corners[:, axis] / np.maximum(corners[:, 2], 1e-6)
+        covered = np.flatnonzero((highest >= slopes.min()) & (lowest <= slopes.max()))
+        window.append(slice(covered[0], covered[-1] + 1) if covered.size else slice(0))
+    return tuple(window)
+
+
+def _intersect(box: Box, axes: NDArray, centre: NDArray, rays: NDArray, seen: Surfaces) -> None:
+    enters, leaves = [], []
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for axis, size in zip(axes.T, box.size, strict=True):
+            per_metre = 1 / (rays[..., 0] * axis[0] + rays[..., 1] * axis[1] + axis[2])
+            offset = float(centre @ axis)
+            near, far = (per_metre * np.float32(offset + side * size) for side in (-0.5, 0.5))
+            enters.append(np.minimum(near, far))
+            leaves.append(np.maximum(near, far))
+    enter = np.maximum.reduce(enters)
+    nearest = (enter > 0) & (enter <= np.minimum.reduce(leaves)) & (enter < seen.depth)
+    seen.depth[nearest] = enter[nearest]
+    seen.albedo[nearest] = box.albedo
+    for axis, face_enter in zip(axes.T, enters, strict=True):
+        seen.normal[nearest & (face_enter == enter)] = axis
+
+
+def _length(vectors: NDArray) -> NDArray:
+    return np.sqrt(np.einsum("...i,...i", vectors, vectors))
+
+
+def _delay(path_m: NDArray) -> NDArray[np.complex64]:
+    phase = _PHASE_PER_PATH_M[:, None, None] * path_m
+    return np.cos(phase) + 1j * np.sin(phase)
+
+
+def shade(hit: Surfaces, rays: NDArray, multipath: float, scatter: float) -> NDArray:
+    """Phasors as (frequency, row, column): direct light, a second bounce and lens scatter."""
+    points = rays * np.where(np.isfinite(hit.depth), hit.depth, 1e3)[..., None]
+    to_lens, to_light = _length(points), _length(points - _LIGHT)
+    facing = np.einsum("...i,...i", hit.normal, points) / to_lens
+    lit = illumination(_length(rays))
+    irradiance = WHITE_AMPLITUDE * lit * np.abs(facing) / to_light**2
+    received = irradiance[None]
+    if multipath:
+        grid = np.s_[_PATCH // 2 :: _PATCH, _PATCH // 2 :: _PATCH]
+        normals = hit.normal[grid] * -np.sign(facing[grid])[..., None]
+        reflected = (WHITE_AMPLITUDE * lit * hit.albedo / _length(rays) ** 3)[grid]
+        solid_angle = float(np.median(np.diff(rays[grid][..., 0]))) ** 2
+        bounce = _second_bounce(points[grid], normals, reflected * solid_angle)
+        received = received + multipath * _enlarge(bounce, rays.shape[:2])
+    fine = hit.albedo * received * _delay(to_lens + to_light)
+    phasors = sum(fine[:, row::2, column::2] for row in (0, 1) for column in (0, 1)) / 4
+    return (1 - scatter) * phasors + scatter * _blur(np.asarray(phasors), 12.0)
+
+
+def _second_bounce(points: NDArray, normals: NDArray, flux: NDArray) -> NDArray:
+    """Irradiance that the lit patches throw on each other, delayed relative to direct light."""
+    p, n = points.reshape(-1, 3), normals.reshape(-1, 3)
+    between = p[None] - p[:, None]
+    distance = _length(between) + 1e-6
+    cosine = np.maximum(np.einsum("ijk,ik->ij", between, n), 0) / distance
+    # A patch is no point: soften the inverse square within its own size.
+    ranges = _length(p)
+    transfer = cosine * cosine.T / (np.pi * (distance**2 + (0.05 * ranges) ** 2)) * flux.ravel()
+    extra_path = ranges[None] + distance - ranges[:, None]
+    return (transfer * _delay(extra_path)).sum(axis=-1).reshape(3, *flux.shape)
+
+
+def _enlarge(coarse: NDArray, shape: tuple[int, ...]) -> NDArray:
+    def linear(size: int, samples: int) -> NDArray:
+        place = np.clip((np.arange(size) - _PATCH // 2) / _PATCH, 0, samples - 1)
+        return np.maximum(0, 1 - np.abs(place[:, None] - np.arange(samples))).astype(np.float32)
+
+    return linear(shape[0], coarse.shape[1]) @ coarse @ linear(shape[1], coarse.shape[2]).T
+
+
+def _blur(planes: NDArray, sigma: float) -> NDArray:
+    def gaussian(size: int) -> NDArray:
+        distance = np.abs(np.arange(size)[:, None] - np.arange(size)) / sigma
+        weights = np.exp(-0.5 * distance**2) * (distance < 4)
+        return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+    return gaussian(HEIGHT) @ planes @ gaussian(WIDTH).T
+
+
+def true_depth(hit: Surfaces) -> NDArray[np.float32]:
+    """Depth a pixel: NaN where it straddles an edge, infinite where nothing reflects."""
+    quarters = np.stack([hit.depth[row::2, column::2] for row in (0, 1) for column in (0, 1)])
+    nearest, farthest = quarters.min(axis=0), quarters.max(axis=0)
+    on_edge = farthest > nearest * 1.01 + _EDGE_STEP_M
+    depth = np.where(on_edge, np.nan, quarters.mean(axis=0)).astype(np.float32)
+    depth[:, [0, -1]] = np.nan
+    return depth
