@@ -1,0 +1,1 @@
+"""The ways to run the decode: the reference, the CPU and CUDA."""

@@ -1,0 +1,71 @@
+"""What every back end takes and makes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..sensor.calibration import Calibration
+from ..sensor.geometry import camera_of
+from ..sensor.packet import FREQUENCIES_HZ, HEIGHT, WIDTH
+from ..settings import Settings
+
+PRODUCTS: dict[str, type[np.generic]] = {
+    "depth": np.float32,
+    "confidence": np.float32,
+    "ir": np.float32,
+    "depth_rect": np.float32,
+    "depth_rect_mm": np.uint16,
+    "confidence_rect": np.float32,
+    "ir_rect": np.uint16,
+    "points": np.float32,
+}
+IR_PRODUCTS = frozenset({"ir", "ir_rect"})
+POINT_FIELDS = ("x", "y", "z", "intensity", "confidence")
+
+# The depth formula has a pole at a range of about 2 cm.
+MIN_RANGE_M = 0.1
+# Rounding the samples to whole counts leaves about half of this.
+MIN_NOISE = 0.5
+
+
+def product_shape(name: str, settings: Settings) -> tuple[int, ...]:
+    if name not in PRODUCTS:
+        raise InputError(f"unknown product '{name}'; choose from {', '.join(PRODUCTS)}")
+    if name != "points":
+        return HEIGHT, WIDTH
+    stride = settings.cloud_stride
+    return -(-HEIGHT // stride), -(-WIDTH // stride), len(POINT_FIELDS)
+
+
+def check_fits_kinect(settings: Settings) -> None:
+    if len(settings.fusion_weights) != len(FREQUENCIES_HZ):
+        raise InputError("per-frequency settings need three values: 80, 16 and 120 MHz")
+
+
+class Backend(ABC):
+    """Decodes one packet at a time; not for two threads at once."""
+
+    name: str
+
+    def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        self.configure(calibration, settings)
+
+    def configure(self, calibration: Calibration, settings: Settings) -> None:
+        self.camera = camera_of(calibration.intrinsics)
+        self.calibration = calibration
+        self.settings = settings
+
+    @abstractmethod
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
+        """Fill each array of `out` with the product that its key names."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What it runs on, for a log."""
+
+    def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
+        """Seconds that each stage takes on one packet, where the back end can tell."""
+        return {}

@@ -1,0 +1,24 @@
+"""From correlation samples to phasors."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..sensor.packet import GAINS, IR_MAX, IR_SCALE
+
+
+def demodulate(samples: NDArray, phase_offsets: NDArray) -> tuple[NDArray, NDArray]:
+    """Equation 1 for three phase steps: the phasors, and where any sample is saturated."""
+    first, second, third = samples.swapaxes(0, 1)
+    steps = first - (second + third) / 2 + 1j * np.sqrt(0.75) * (third - second)
+    phasors = np.reshape(GAINS, (-1, 1, 1)) * 2 / 3 * steps * np.exp(-1j * phase_offsets)
+    saturated = np.isnan(phasors)
+    return np.where(saturated, 0, phasors), saturated.any(axis=0)
+
+
+def ir_image(phasors: NDArray, saturated: NDArray) -> NDArray:
+    return np.where(saturated, IR_MAX, np.minimum(IR_SCALE * np.abs(phasors).mean(axis=0), IR_MAX))
+
+
+def phase_turns(phasors: NDArray) -> NDArray:
+    """Equation 2, as a share of a turn from 0 to 1. A zero phasor has phase 0."""
+    return np.where(phasors == 0, 0, np.angle(phasors) / (2 * np.pi) % 1)

@@ -1,0 +1,96 @@
+"""Frozen dataclasses whose fields carry their own range and help, and check themselves."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .errors import InputError
+
+T = TypeVar("T")
+OptionsT = TypeVar("OptionsT", bound="Options")
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """One option. Its type is that of its default; a range applies to each item of a tuple."""
+
+    default: Any
+    help: str
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+
+    @property
+    def allowed(self) -> str:
+        if self.choices:
+            return ", ".join(self.choices)
+        return f"{self.low:g} to {self.high:g}" if math.isfinite(self.low) else ""
+
+    def check(self, name: str, value: Any) -> Any:
+        """`value` as this option's type, or an error that says why it is refused."""
+        kind = type(self.default)
+        if kind is tuple:
+            if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+                raise InputError(f"{name} must be a list of numbers, got {value!r}")
+            return tuple(self._number(name, item, float) for item in value)
+        if kind in (int, float):
+            return self._number(name, value, kind)
+        if kind is bool and not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be true or false, got {value!r}")
+        if kind is str and not isinstance(value, str):
+            raise InputError(f"{name} must be text (put it in quotes), got {value!r}")
+        if self.choices and value not in self.choices:
+            raise InputError(f"{name} must be one of {self.allowed}, got {value!r}")
+        return kind(value)
+
+    def _number(self, name: str, value: Any, kind: type) -> Any:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise InputError(f"{name} must be a number, got {value!r}")
+        if not self.low <= float(value) <= self.high:
+            raise InputError(f"{name} must be from {self.allowed}, got {value}")
+        if kind is int and value != math.floor(value):
+            raise InputError(f"{name} must be a whole number, got {value}")
+        return kind(value)
+
+
+def option(
+    default: T,
+    help: str,
+    low: float = -math.inf,
+    high: float = math.inf,
+    choices: Iterable[str] = (),
+) -> T:
+    spec = Spec(default, help, low, high, tuple(choices))
+    return dataclasses.field(default=default, metadata={"spec": spec})
+
+
+def closest(name: str, known: Iterable[str]) -> str | None:
+    matches = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0.75)
+    return matches[0] if matches else None
+
+
+def unknown_name(name: str, known: Iterable[str]) -> str:
+    match = closest(name, known)
+    return f"unknown parameter '{name}'" + (f"; did you mean '{match}'?" if match else "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    def __post_init__(self) -> None:
+        for name, spec in self.specs().items():
+            object.__setattr__(self, name, spec.check(name, getattr(self, name)))
+
+    @classmethod
+    def specs(cls) -> dict[str, Spec]:
+        return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls)}
+
+    def replace(self: OptionsT, **changes: Any) -> OptionsT:
+        """A checked copy with some values changed."""
+        for name in changes.keys() - self.specs().keys():
+            raise InputError(unknown_name(name, self.specs()))
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,148 @@
+"""Every decoder setting: its name, default, range and help."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .errors import InputError
+from .options import Options, option
+from .sensor.calibration import EXACT_P0_SCALE, LIBFREENECT2_P0_SCALE
+from .sensor.packet import MAX_RANGE_M
+
+MAX_RADIUS = 8
+MAX_HYPOTHESES = 3
+Floats = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    """`Settings()` is the `default` preset. Lists go by frequency: 80, 16, 120 MHz."""
+
+    min_depth: float = option(0.5, "Nearest depth reported, in metres", 0.1, MAX_RANGE_M)
+    max_depth: float = option(MAX_RANGE_M, "Farthest depth reported, in metres", 0.1, MAX_RANGE_M)
+    confidence_threshold: float = option(0.5, "Depth below this confidence is rejected", 0, 1)
+
+    radius: int = option(2, "Radius r of the vote's square, in pixels", 1, MAX_RADIUS)
+    hypotheses: int = option(2, "Hypotheses that each pixel keeps", 1, MAX_HYPOTHESES)
+    kernel_scale: float = option(0.32, "Scale h of the vote's kernel, in metres", 0.01, 10)
+    spatial_sigma_ratio: float = option(0.7, "Sigma of the spatial weight, over r", 0.2, 10)
+    min_weight_sum: float = option(0.5, "Regulariser p_min of the confidence", 0.001, 100)
+    unwrapping_variance: float = option(6.0, "Scale s1^2 of the unwrapping likelihood", 0.1, 1000)
+    phase_variance: float = option(3.0, "Scale s2^2 of the paper's phase likelihood", 0.1, 1000)
+    residual_weights: Floats = option(
+        (0.068, 1.469, 0.1028), "Cost of the residuals (80, 16), (80, 120), (16, 120)", 1e-6, 1000
+    )
+    fusion_weights: Floats = option(
+        (0.3872, 0.0271, 0.5857), "Relative weight of each frequency's range", 0, 1000
+    )
+    wrap_around: bool = option(True, "Add the hypotheses that straddle the 18.75 m wrap")
+    far_hypotheses_vote: bool = option(
+        True, "Let ranges beyond max_depth vote, so that far surfaces do not come out near"
+    )
+    saturation_amplitude: float = option(
+        0.4 * 65535, "A pixel whose amplitudes sum to this has no vote", 1, 1e6
+    )
+    p0_scale: float = option(EXACT_P0_SCALE, "Radians per count of the P0 tables", 9e-5, 1e-4)
+
+    phase_filter: str = option(
+        "adaptive", "Filter on the phasors", choices=("adaptive", "bilateral", "none")
+    )
+    adaptive_passes: int = option(3, "Passes of the adaptive filter: 3, 9, 21 pixels wide", 1, 3)
+    adaptive_tolerance: float = option(
+        4.0, "Squared difference, over that which noise explains, where a neighbour ends", 1, 1000
+    )
+    adaptive_contrast: float = option(0.08, "Relative difference that counts as noise", 0, 1)
+    adaptive_target_snr: float = option(
+        80.0, "Signal-to-noise power ratio at which the filter stops widening", 1, 1e4
+    )
+    sensor_noise: float = option(
+        0.0, "Noise of a 16 MHz phasor component, in counts; 0 measures it in each frame", 0, 1000
+    )
+    bilateral_sigma: float = option(3.0, "Spatial sigma of the bilateral filter", 0.3, 100)
+    bilateral_min_amplitude: float = option(3.0, "Dimmer pixels' phases are not compared", 0.1, 1e4)
+    bilateral_sharpness: float = option(7.213475, "Penalty on a phase difference", 0, 25)
+
+    noise_model: str = option(
+        "measured",
+        "Source of the phase noise: the adaptive filter, or one of the paper's three models",
+        choices=("measured", "quadratic", "tangent", "inverse"),
+    )
+    signal_snr: float = option(12.0, "measured: the ratio at which a signal is half sure", 0.1, 1e4)
+    multipath_phase: float = option(0.12, "measured: phase error at any signal, radians", 0.01, 3)
+    alias_albedo: float = option(1.0, "measured: brightest surface beyond 18.75 m", 0.01, 100)
+    alias_margin: float = option(4.5, "measured: sigmas by which a signal must beat it", 0, 10)
+    alias_confidence: float = option(0.35, "measured: confidence factor if it does not", 0, 1)
+    noise_gamma: Floats = option((3.57, 2.7, 4.35), "inverse: gamma", 1e-3, 1000)
+    noise_sigma_z: Floats = option((3.57, 2.7, 4.35), "tangent: sigma_z", 1e-3, 1000)
+    noise_g0: Floats = option(
+        (-3.549793908, -4.335841127, -3.368205575), "quadratic: constant term", -1000, 1000
+    )
+    noise_g1: Floats = option(
+        (0.8211288451, 1.259642407, 0.6447928035), "quadratic: linear term", -1000, 1000
+    )
+    noise_g2: Floats = option(
+        (-0.002601348899, -0.005478390508, -0.0009627273649), "quadratic: square term", -10, 10
+    )
+    noise_a0: Floats = option(
+        (5.64173671, 4.31705182, 6.84453530), "quadratic: amplitude where it begins", 1e-3, 1000
+    )
+    min_phase_noise: float = option(0.001, "Floor of the paper's noise models, radians", 0, 1)
+
+    cloud_stride: int = option(1, "Take every n-th row and column into the cloud", 1, 16)
+    cloud_organized: bool = option(True, "Keep the cloud's grid, with NaN for rejected points")
+    threads: int = option(0, "CPU threads; 0 takes one a core, at most four", 0, 64)
+    cuda_device: int = option(0, "Index of the GPU", 0, 63)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_depth >= self.max_depth:
+            raise InputError(
+                f"min_depth ({self.min_depth:g}) must be below max_depth ({self.max_depth:g})"
+            )
+        if self.noise_model == "measured" and self.phase_filter != "adaptive":
+            raise InputError(
+                f"noise_model 'measured' needs phase_filter 'adaptive', not '{self.phase_filter}'; "
+                "change noise_model first, or start from the 'paper' preset"
+            )
+        if sum(self.fusion_weights) <= 0:
+            raise InputError("fusion_weights must not all be zero")
+        count = len(self.fusion_weights)
+        for name, value in vars(self).items():
+            expected = count * (count - 1) // 2 if name == "residual_weights" else count
+            if isinstance(value, tuple) and len(value) != expected:
+                raise InputError(
+                    f"{name} has {len(value)} values, but the {count} frequencies of "
+                    f"fusion_weights need {expected}"
+                )
+
+    @classmethod
+    def preset(cls, name: str = "default", **changes: Any) -> "Settings":
+        """The preset `default`, `paper` or `libfreenect2`, with any settings changed."""
+        if name not in PRESETS:
+            raise InputError(f"preset must be one of {', '.join(PRESETS)}, got {name!r}")
+        return cls().replace(**{**PRESETS[name], **changes})
+
+
+_PAPER: dict[str, Any] = {
+    "radius": 5,
+    "spatial_sigma_ratio": 0.5,
+    "kernel_scale": 0.0239282226563**0.5 * 6.25 / 3,
+    "unwrapping_variance": 2.0,
+    "residual_weights": (1.0, 18.0, 1.0218),
+    "fusion_weights": (1 / 3**2, 1 / 15**2, 1 / 2**2),
+    "wrap_around": False,
+    "far_hypotheses_vote": False,
+    "p0_scale": EXACT_P0_SCALE,
+    "phase_filter": "bilateral",
+    "noise_model": "quadratic",
+}
+# Each preset names the same settings, so that switching between them leaves nothing behind.
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {name: Settings.specs()[name].default for name in _PAPER},
+    "paper": _PAPER,
+    "libfreenect2": {
+        **_PAPER,
+        "residual_weights": (1.0, 10.0, 1.0218),
+        "fusion_weights": (1 / 3, 1 / 15, 1 / 2),
+        "p0_scale": LIBFREENECT2_P0_SCALE,
+    },
+}
