@@ -1,0 +1,106 @@
+"""Runs the CPU kernels on a band of rows a thread."""
+
+import os
+import time
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from ...sensor.calibration import Calibration
+from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
+from ...settings import Settings
+from ..base import IR_PRODUCTS, PRODUCTS, Backend, product_shape
+from ..constants import constants_of, rays_of, rotations_of
+from .band import DEMODULATE, DEPTH, STAGES, decode_band
+from .compiler import LANES
+from .project import project_points, rectify, rectify_to_counts
+from .rows import Scratch, new_scratch
+
+# More bands compute more rows twice, and leave the robot fewer cores.
+_MAX_DEFAULT_THREADS = 4
+_PLANES = ("depth", "confidence", "ir")
+
+
+def _default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_DEFAULT_THREADS)
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        self._scratch: list[Scratch] = []
+        self._planes = [np.zeros((HEIGHT, WIDTH), np.float32) for _ in _PLANES]
+        super().__init__(calibration, settings)
+        # Compile or load every kernel now, so that no later frame waits for one.
+        self.decode(np.zeros(USED_BYTES, np.uint8), self._all_products())
+
+    def configure(self, calibration: Calibration, settings: Settings) -> None:
+        super().configure(calibration, settings)
+        self._constants = constants_of(calibration, settings)
+        self._rotations = rotations_of(calibration, settings.p0_scale)
+        self._rays = rays_of(self.camera)
+        threads = settings.threads or _default_threads()
+        if threads != len(self._scratch):
+            self._scratch = [new_scratch() for _ in range(threads)]
+            # Its threads sleep when idle and end with it, unlike those of Numba's own pool.
+            self._pool = ThreadPoolExecutor(max(1, threads - 1), "kde-band")
+
+    def describe(self) -> str:
+        return f"Numba {numba.__version__}, {32 * LANES}-bit vectors, {len(self._scratch)} threads"
+
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
+        planes = [out.get(name, own) for name, own in zip(_PLANES, self._planes, strict=True)]
+        self._run_bands(packet, DEMODULATE if IR_PRODUCTS.issuperset(out) else DEPTH, planes)
+        self._project(planes, out)
+
+    def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
+        """The stages are interleaved, so each is timed as what it adds to those before it."""
+        totals = []
+        for last_stage in range(len(STAGES)):
+            start = time.perf_counter()
+            self._run_bands(packet, last_stage, self._planes)
+            totals.append(time.perf_counter() - start)
+        return dict(zip(STAGES, np.diff(totals, prepend=0).tolist(), strict=True))
+
+    def _all_products(self) -> dict[str, NDArray]:
+        return {
+            name: np.zeros(product_shape(name, self.settings), kind)
+            for name, kind in PRODUCTS.items()
+        }
+
+    def _run_bands(self, packet: NDArray, last_stage: int, planes: list[NDArray]) -> None:
+        # Numba would compile a second kernel for writable packets.
+        packet = packet.view()
+        packet.flags.writeable = False
+        inputs = packet, self._constants, self._rotations, self._rays
+        count = len(self._scratch)
+        bands = [
+            (*inputs, scratch, HEIGHT * i // count, HEIGHT * (i + 1) // count, last_stage, *planes)
+            for i, scratch in enumerate(self._scratch)
+        ]
+        others = [self._pool.submit(decode_band, *band) for band in bands[1:]]
+        try:
+            decode_band(*bands[0])
+        finally:
+            for other in others:
+                other.result()
+
+    def _project(self, planes: list[NDArray], out: Mapping[str, NDArray]) -> None:
+        depth, confidence, ir = planes
+        source = self.camera.rectify_source.ravel()
+        for name, resample, image, argument in (
+            ("depth_rect", rectify, depth, np.nan),
+            ("confidence_rect", rectify, confidence, 0.0),
+            ("depth_rect_mm", rectify_to_counts, depth, 1000.0),
+            ("ir_rect", rectify_to_counts, ir, 1.0),
+        ):
+            if name in out:
+                resample(image.ravel(), source, argument, out[name].ravel())
+        if "points" in out:
+            stride = self.settings.cloud_stride
+            project_points(depth, confidence, ir, self._rays, stride, out["points"])

@@ -1,0 +1,83 @@
+"""The rows that the stages hand on. A row is an array of planes, padded on both sides."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...method.adaptive import CROSS_STEPS
+from ...sensor.packet import HEIGHT, WIDTH
+from ...settings import MAX_HYPOTHESES, MAX_RADIUS
+from ..constants import ABSENT
+from .compiler import inline
+from .simd import Vec, load, store
+
+PAD = 16
+STRIDE = WIDTH + 2 * PAD
+
+# A phasor row: real and imaginary part of each frequency, then what its filter needs.
+VARIANCE, POWER = 6, 7  # adaptive
+INVERSE_AMPLITUDE = 6  # bilateral, three planes; 0 where the pixel is dim
+PHASOR_PLANES = 9
+
+# A ballot row: three planes each for the hypotheses, then one each for the pixel.
+RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))
+TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, BALLOT_PLANES = range(9, 13)
+
+# Each filter pass reads a ring of just the rows that it reaches, so that they stay in cache.
+STEPS = (1, *CROSS_STEPS)
+RING_ROWS = (*(2 * step + 1 for step in STEPS), 1)
+RING_START = tuple(sum(RING_ROWS[:level]) for level in range(len(RING_ROWS)))
+ABSENT_ROW = sum(RING_ROWS)
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    samples: NDArray
+    phasors: NDArray
+    ballots: NDArray
+    column_weights: NDArray
+    unwanted_ir: NDArray
+    tap_offsets: NDArray
+    tap_vertices: NDArray
+    noise_variances: NDArray
+
+
+def _aligned(*planes: int) -> NDArray:
+    size = int(np.prod(planes)) * STRIDE
+    memory = np.zeros(size + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size].reshape(*planes, STRIDE)
+
+
+def new_scratch() -> Scratch:
+    phasors = _aligned(ABSENT_ROW + 1, PHASOR_PLANES)
+    phasors[:, 0], phasors[:, VARIANCE], phasors[:, POWER] = ABSENT, 1, ABSENT**2
+    taps = (2 * MAX_RADIUS + 1) ** 2
+    return Scratch(
+        samples=_aligned(9),
+        phasors=phasors,
+        ballots=_aligned(2 * MAX_RADIUS + 1, BALLOT_PLANES),
+        column_weights=_aligned(1),
+        unwanted_ir=_aligned(),
+        tap_offsets=np.zeros(taps, np.int64),
+        tap_vertices=np.zeros(taps, np.float32),
+        noise_variances=np.zeros(HEIGHT * 2, np.float32),
+    )
+
+
+@inline
+def get(row: NDArray, plane: int, x: int) -> Vec:
+    return load(row, plane * STRIDE + PAD + x)
+
+
+@inline
+def put(row: NDArray, plane: int, x: int, value: Vec) -> None:
+    store(row, plane * STRIDE + PAD + x, value)
+
+
+@inline
+def phasor_slot(level: int, y: int) -> int:
+    """Where row `y` is kept as it stands after `level` filter passes."""
+    return RING_START[level] + y % RING_ROWS[level] if 0 <= y < HEIGHT else ABSENT_ROW

@@ -1,0 +1,171 @@
+"""The vote, and depth from its winner.
+
+Each pair of pixels is visited once, when the lower one's row arrives, and its kernel values go
+to both. A row is therefore complete `radius` rows after it arrived.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE
+from ...sensor.packet import HEIGHT, MAX_RANGE_M, WIDTH
+from ..base import MIN_RANGE_M
+from .compiler import LANES, inline, stage
+from .rows import (
+    BALLOT_PLANES,
+    DENSITY,
+    LEAST_AMPLITUDE,
+    OWN_SIGNAL,
+    RANGE,
+    STRIDE,
+    TOTAL_WEIGHT,
+    WEIGHT,
+    Scratch,
+    get,
+    put,
+)
+from .simd import load, maximum, minimum, splat, store, where
+
+# exp(-s) is within 0.0002 of (FLOOR + max(VERTEX - SLOPE * s, 0) ** 2) ** 16, which takes fewer
+# steps than `exp2`. The spatial weight is a shift of the vertex.
+_PARABOLA_FLOOR, _PARABOLA_VERTEX, _PARABOLA_SLOPE = 0.45875409, 0.73569126, 0.04239879
+
+
+@inline
+def range_scale(c: Any) -> float:
+    """Ballots hold ranges times this, which spares the kernel a multiplication."""
+    return math.sqrt(_PARABOLA_SLOPE / 2) / c.kernel_scale
+
+
+@inline
+def ballot_slot(c: Any, y: int) -> int:
+    return y % (2 * c.radius + 1)
+
+
+@stage
+def _exchange_planes(scratch: Scratch, own: int, taps: int, mine: int, theirs: int) -> None:
+    """Votes between one hypothesis of this row and one of its neighbours."""
+    ballots = scratch.ballots
+    for x in range(0, WIDTH, LANES):
+        own_range, own_weight = (
+            get(ballots, RANGE + mine, own + x),
+            get(ballots, WEIGHT + mine, own + x),
+        )
+        density = splat(0.0)
+        for tap in range(taps):
+            near = scratch.tap_offsets[tap] + x
+            k = get(ballots, RANGE + theirs, near) - own_range
+            k = maximum(scratch.tap_vertices[tap] - k * k, 0.0)
+            k = k * k + _PARABOLA_FLOOR
+            for _ in range(4):
+                k *= k
+            density += k * get(ballots, WEIGHT + theirs, near)
+            put(
+                ballots,
+                DENSITY + theirs,
+                near,
+                get(ballots, DENSITY + theirs, near) + k * own_weight,
+            )
+        put(ballots, DENSITY + mine, own + x, get(ballots, DENSITY + mine, own + x) + density)
+
+
+@stage
+def _exchange_two_by_two(scratch: Scratch, own: int, taps: int) -> None:
+    """The same for the two best of each, in step, so that no multiplier waits for a result."""
+    ballots = scratch.ballots
+    for x in range(0, WIDTH, LANES):
+        at = own + x
+        range0, range1 = get(ballots, RANGE, at), get(ballots, RANGE + 1, at)
+        weight0, weight1 = get(ballots, WEIGHT, at), get(ballots, WEIGHT + 1, at)
+        density0 = density1 = splat(0.0)
+        for tap in range(taps):
+            near, vertex = scratch.tap_offsets[tap] + x, splat(scratch.tap_vertices[tap])
+            near0, near1 = get(ballots, RANGE, near), get(ballots, RANGE + 1, near)
+            a, b, c, d = near0 - range0, near0 - range1, near1 - range0, near1 - range1
+            a, b, c, d = vertex - a * a, vertex - b * b, vertex - c * c, vertex - d * d
+            a, b, c, d = maximum(a, 0.0), maximum(b, 0.0), maximum(c, 0.0), maximum(d, 0.0)
+            floor = splat(_PARABOLA_FLOOR)
+            a, b, c, d = a * a + floor, b * b + floor, c * c + floor, d * d + floor
+            for _ in range(4):
+                a, b, c, d = a * a, b * b, c * c, d * d
+            put(ballots, DENSITY, near, get(ballots, DENSITY, near) + a * weight0 + b * weight1)
+            put(
+                ballots,
+                DENSITY + 1,
+                near,
+                get(ballots, DENSITY + 1, near) + c * weight0 + d * weight1,
+            )
+            near0, near1 = get(ballots, WEIGHT, near), get(ballots, WEIGHT + 1, near)
+            density0 = density0 + a * near0 + c * near1
+            density1 = density1 + b * near0 + d * near1
+        put(ballots, DENSITY, at, get(ballots, DENSITY, at) + density0)
+        put(ballots, DENSITY + 1, at, get(ballots, DENSITY + 1, at) + density1)
+
+
+@stage
+def vote_row(scratch: Scratch, c: Any, y: int, first: int, last: int) -> None:
+    """Exchange votes between row `y` and those above, where either is in `first` to `last`."""
+    if y < first:
+        return
+    taps = 0
+    # Successive taps lie in different rows, so none loads what the one before has just stored.
+    for dx in range(-c.radius, c.radius + 1):
+        for dy in range(max(0, y - last + 1), min(c.radius, y) + 1):
+            if dy > 0 or dx >= 0:
+                scratch.tap_offsets[taps] = ballot_slot(c, y - dy) * BALLOT_PLANES * STRIDE + dx
+                # A pixel is both ends of its pair with itself, so each end gets half.
+                share = 0.5 if dy == 0 and dx == 0 else c.spatial[dy] * c.spatial[abs(dx)]
+                scratch.tap_vertices[taps] = _PARABOLA_VERTEX + _PARABOLA_SLOPE * math.log(share)
+                taps += 1
+    own = ballot_slot(c, y) * BALLOT_PLANES * STRIDE
+    if c.hypotheses > 1:
+        _exchange_two_by_two(scratch, own, taps)
+    for mine in range(c.hypotheses):
+        for theirs in range(c.hypotheses):
+            if c.hypotheses == 1 or max(mine, theirs) > 1:
+                _exchange_planes(scratch, own, taps, mine, theirs)
+
+
+@stage
+def depth_row(
+    scratch: Scratch, c: Any, y: int, rays: NDArray, depth: NDArray, confidence: NDArray
+) -> None:
+    # The sum of the weights is a separable blur: down the columns here, along the row below.
+    columns = scratch.column_weights
+    top = max(0, y - c.radius)
+    for near in range(top, min(HEIGHT, y + c.radius + 1)):
+        row, spatial = scratch.ballots[ballot_slot(c, near)], splat(c.spatial[abs(near - y)])
+        for x in range(0, WIDTH, LANES):
+            weight = spatial * get(row, TOTAL_WEIGHT, x)
+            put(columns, 0, x, weight + get(columns, 0, x) if near > top else weight)
+
+    row = scratch.ballots[ballot_slot(c, y)]
+    to_metres = splat(1 / range_scale(c))
+    white = splat(WHITE_AMPLITUDE * c.alias_albedo)
+    for x in range(0, WIDTH, LANES):
+        total = get(columns, 0, x)
+        for dx in range(1, c.radius + 1):
+            total += c.spatial[dx] * (get(columns, 0, x - dx) + get(columns, 0, x + dx))
+        density, range_m = get(row, DENSITY, x), get(row, RANGE, x)
+        for h in range(1, c.hypotheses):
+            range_m = where(get(row, DENSITY + h, x) > density, get(row, RANGE + h, x), range_m)
+            density = maximum(get(row, DENSITY + h, x), density)
+        range_m *= to_metres
+        at = y * WIDTH + x
+        ray_x, length = load(rays, at), load(rays, 2 * HEIGHT * WIDTH + at)
+
+        far = (range_m + MAX_RANGE_M) * length * length
+        ratio = minimum(maximum(get(row, LEAST_AMPLITUDE, x) * far * far / white, 1e-3), 100.0)
+        ratio *= ratio
+        ratio *= ratio
+        sure = density / maximum(total, c.min_weight_sum) * get(row, OWN_SIGNAL, x)
+        sure *= 1.0 - c.alias_loss / (1.0 + ratio * ratio)
+        sure = where(length > 0.0, minimum(sure, 1.0), 0.0)
+
+        z = range_m * range_m / (range_m * length - (LIGHT_X_M / 2) * ray_x) + c.depth_offset
+        valid = (sure >= c.threshold) & (range_m > MIN_RANGE_M)
+        store(depth, at, where(valid & (z >= c.min_depth) & (z <= c.max_depth), z, np.nan))
+        store(confidence, at, sure)
