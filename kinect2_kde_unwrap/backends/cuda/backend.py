@@ -1,0 +1,138 @@
+"""The decode on a GPU: one upload, a handful of kernels, one download."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...method.adaptive import CROSS_STEPS, NOISE_ROW_STEP, NOISE_SEGMENT
+from ...sensor.calibration import Calibration
+from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
+from ...settings import MAX_HYPOTHESES, Settings
+from ..base import IR_PRODUCTS, PRODUCTS, Backend, product_shape
+from ..constants import constants_of, rays_of, rotations_of
+from . import program
+from .device import Gpu
+
+_PIXELS = HEIGHT * WIDTH
+_TILE = (program.TILE_WIDTH, program.TILE_HEIGHT)
+_TILES = (WIDTH // program.TILE_WIDTH, HEIGHT // program.TILE_HEIGHT)
+_SEGMENTS = ((WIDTH - 3) // NOISE_SEGMENT, math.ceil(HEIGHT / NOISE_ROW_STEP))
+_IMAGES = tuple(name for name in PRODUCTS if name != "points")
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+
+    def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        self._gpu = gpu = Gpu(settings.cuda_device)
+        all_products = sum(
+            math.prod(product_shape(name, Settings())) * np.dtype(kind).itemsize
+            for name, kind in PRODUCTS.items()
+        )
+        with gpu.active():
+            self._host_packet, self._host_out = gpu.pinned(USED_BYTES), gpu.pinned(all_products)
+            self._packet = gpu.empty(USED_BYTES // 2, np.uint16)
+            self._out = gpu.empty(all_products, np.uint8)
+            self._sources = gpu.empty(_PIXELS, np.int32)
+            self._rotations = gpu.empty(6 * _PIXELS, np.float32)
+            self._rays = gpu.empty(3 * _PIXELS, np.float32)
+            self._variances = gpu.empty(math.prod(_SEGMENTS), np.float32)
+            self._noise = gpu.empty(1, np.float32)
+            self._phasors = [gpu.empty(7 * _PIXELS, np.float32) for _ in range(2)]
+            self._ballots = gpu.empty(2 * MAX_HYPOTHESES * _PIXELS, np.float32)
+            self._evidence = gpu.empty(2 * _PIXELS, np.float32)
+            self._planes = [gpu.empty(_PIXELS, np.float32) for _ in ("depth", "confidence", "ir")]
+        self._tables_of: tuple[Calibration, float] | None = None
+        super().__init__(calibration, settings)
+
+    def configure(self, calibration: Calibration, settings: Settings) -> None:
+        if settings.cuda_device != self._gpu.index:
+            raise InputError("cuda_device cannot change in a running decoder; make a new one")
+        super().configure(calibration, settings)
+        self._constants = constants_of(calibration, settings)
+        if self._tables_of != (calibration, settings.p0_scale):
+            with self._gpu.active():
+                self._gpu.upload(rotations_of(calibration, settings.p0_scale), self._rotations)
+                self._gpu.upload(rays_of(self.camera), self._rays)
+                self._gpu.upload(self.camera.rectify_source, self._sources)
+                self._gpu.wait()
+            self._tables_of = calibration, settings.p0_scale
+
+    def describe(self) -> str:
+        return self._gpu.describe()
+
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
+        offsets, size = {}, 0
+        for name, array in out.items():
+            offsets[name], size = size, size + array.nbytes
+        with self._gpu.active():
+            for stage in self._enqueue(packet):
+                if stage == "filter" and IR_PRODUCTS.issuperset(out):
+                    break
+            self._project(offsets)
+            self._gpu.download(self._out, self._host_out[:size])
+            self._gpu.wait()
+        for name, array in out.items():
+            array.ravel()[:] = np.frombuffer(self._host_out, array.dtype, array.size, offsets[name])
+
+    def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
+        seconds = {}
+        with self._gpu.active():
+            start = time.perf_counter()
+            for stage in self._enqueue(packet):
+                self._gpu.wait()
+                seconds[stage] = time.perf_counter() - start
+                start += seconds[stage]
+        return seconds
+
+    def _enqueue(self, packet: NDArray[np.uint8]) -> Iterator[str]:
+        """Queue the stages up to depth, naming each after it is queued."""
+        launch, c, settings = self._gpu.launch, self._constants, self.settings
+        depth, confidence, ir = self._planes
+        self._host_packet[:] = packet[:USED_BYTES]
+        self._gpu.upload(self._host_packet, self._packet)
+        yield "upload"
+
+        raw = self._packet, self._rotations
+        steps = CROSS_STEPS[: int(c["passes"][0]) - 1]
+        if settings.phase_filter == "adaptive":
+            pixels, count = NOISE_SEGMENT + 1, math.prod(_SEGMENTS)
+            launch(
+                "noise_segments", _SEGMENTS, (pixels,), *raw, self._variances, shared=12 * pixels
+            )
+            launch("noise_level", (1,), (count,), self._variances, c, self._noise, shared=4 * count)
+        phasors, spare = self._phasors
+        shared = program.filter_shared_bytes()
+        launch("demodulate_filter", _TILES, _TILE, *raw, self._noise, c, phasors, ir, shared=shared)
+        for step in steps[:-1]:
+            launch("widen", _TILES, _TILE, phasors, step, c, spare)
+            phasors, spare = spare, phasors
+        yield "filter"
+
+        votes = self._ballots, self._evidence
+        launch("rank", _TILES, _TILE, phasors, steps[-1] if steps else 0, self._noise, c, *votes)
+        yield "rank"
+
+        vote, shared = f"vote_{settings.hypotheses}", program.vote_shared_bytes(settings)
+        launch(vote, _TILES, _TILE, *votes, self._rays, c, depth, confidence, shared=shared)
+        yield "vote"
+
+    def _project(self, offsets: Mapping[str, int]) -> None:
+        launch = self._gpu.launch
+        if not offsets.keys().isdisjoint(_IMAGES):
+            places = [offsets.get(name, -1) for name in _IMAGES]
+            launch(
+                "project_images", _TILES, _TILE, *self._planes, self._sources, *places, self._out
+            )
+        if "points" in offsets:
+            shape, threads = product_shape("points", self.settings), math.prod(_TILE)
+            floats = math.prod(shape)
+            layout = self.settings.cloud_stride, shape[1], floats, offsets["points"]
+            blocks = (math.ceil(floats / threads),)
+            launch(
+                "project_points", blocks, (threads,), *self._planes, self._rays, *layout, self._out
+            )

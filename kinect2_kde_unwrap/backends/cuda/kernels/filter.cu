@@ -1,0 +1,144 @@
+// The bilateral and the adaptive filter. The first pass is fused with demodulation.
+
+#define HALO_WIDTH (TILE_WIDTH + 2)
+#define HALO_PIXELS (HALO_WIDTH * (TILE_HEIGHT + 2))
+
+// A weighted mean of a pixel and those neighbours that differ from it by no more than noise.
+struct AdaptiveMean {
+  const Pixel own;
+  Pixel sum;
+  float own_power, weights;
+
+  __device__ __forceinline__ explicit AdaptiveMean(const Pixel& pixel)
+      : own(pixel), sum(pixel), own_power(power(pixel)), weights(1) {}
+
+  __device__ __forceinline__ void add(const Pixel& other, float need, const Constants& c) {
+    float distance = 0;
+#pragma unroll
+    for (int p = 0; p < 6; ++p) distance += square(own.part[p] - other.part[p]);
+    const float contrast = c.contrast2 * fminf(own_power, power(other));
+    const float misfit = distance * c.inverse_tolerance / (own.variance + other.variance + contrast);
+    const float weight = need * square(fmaxf(1 - square(misfit), 0));
+#pragma unroll
+    for (int p = 0; p < 6; ++p) sum.part[p] += weight * other.part[p];
+    sum.variance += square(weight) * other.variance;
+    weights += weight;
+  }
+
+  __device__ __forceinline__ Pixel mean() const {
+    Pixel result;
+#pragma unroll
+    for (int p = 0; p < 6; ++p) result.part[p] = sum.part[p] / weights;
+    result.variance = sum.variance / square(weights);
+    return result;
+  }
+};
+
+__device__ __forceinline__ Pixel adaptive_first(int at, const Constants& c) {
+  AdaptiveMean mean(load_pixel(shared, HALO_PIXELS, at));
+  for (int dy = -1; dy <= 1; ++dy) {
+#pragma unroll
+    for (int dx = -1; dx <= 1; ++dx) {
+      if (dx || dy) mean.add(load_pixel(shared, HALO_PIXELS, at + dy * HALO_WIDTH + dx), 1, c);
+    }
+  }
+  return mean.mean();
+}
+
+// Four far taps: a tile's halo would outweigh the tile, so they come coalesced through the cache.
+__device__ __forceinline__ Pixel adaptive_cross(const float* planes, int x, int y, int step,
+                                                const Constants& c) {
+  AdaptiveMean mean(load_pixel(planes, PIXELS, y * WIDTH + x));
+  const float need = 1 / (1 + square(mean.own_power / mean.own.variance * c.inverse_target_snr));
+#pragma unroll
+  for (int side = 0; side < 4; ++side) {
+    const int reach = side % 2 ? step : -step;
+    const int near_x = side < 2 ? x + reach : x, near_y = side < 2 ? y : y + reach;
+    if (measures(near_x, near_y)) {
+      mean.add(load_pixel(planes, PIXELS, near_y * WIDTH + near_x), need, c);
+    }
+  }
+  return mean.mean();
+}
+
+__device__ __forceinline__ Pixel bilateral(int at, const Constants& c) {
+  Pixel result;
+  result.variance = 1;
+  const float min_power = square(c.bilateral_min_amplitude);
+#pragma unroll
+  for (int m = 0; m < 3; ++m) {
+    const float* real = shared + 2 * m * HALO_PIXELS + at;
+    const float* imaginary = real + HALO_PIXELS;
+    const float own_real = real[0], own_imaginary = imaginary[0];
+    const float own_power = square(own_real) + square(own_imaginary);
+    float real_sum = 0, imaginary_sum = 0, weights = 0;
+    for (int dy = -1; dy <= 1; ++dy) {
+#pragma unroll
+      for (int dx = -1; dx <= 1; ++dx) {
+        const float a = real[dy * HALO_WIDTH + dx], b = imaginary[dy * HALO_WIDTH + dx];
+        float weight = (dx ? c.bilateral_side : 1) * (dy ? c.bilateral_side : 1);
+        if (own_power >= min_power) {
+          const float other_power = a * a + b * b;
+          const float cosine = (a * own_real + b * own_imaginary) * rsqrtf(own_power * other_power);
+          weight = other_power >= min_power ? weight * exp2f(c.bilateral_log2 * (cosine - 1)) : 0;
+        }
+        real_sum += weight * a;
+        imaginary_sum += weight * b;
+        weights += weight;
+      }
+    }
+    result.part[2 * m] = real_sum / weights;
+    result.part[2 * m + 1] = imaginary_sum / weights;
+  }
+  return result;
+}
+
+// Shared: seven planes of the tile with a halo of one.
+extern "C" __global__ void __launch_bounds__(TILE_THREADS)
+demodulate_filter(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
+                  const float* __restrict__ noise, const Constants c, float* __restrict__ out,
+                  float* __restrict__ ir) {
+  const bool whitened = c.filter == ADAPTIVE;
+  const float whitening = whitened ? 1 / *noise : 0;
+  for (int at = tile_thread(); at < HALO_PIXELS; at += TILE_THREADS) {
+    const int tile_x = at % HALO_WIDTH - 1, tile_y = at / HALO_WIDTH - 1;
+    const int x = (int)blockIdx.x * TILE_WIDTH + tile_x, y = (int)blockIdx.y * TILE_HEIGHT + tile_y;
+    Pixel pixel;
+    pixel.variance = 1;
+    bool sound = true;
+    float amplitudes = 0;
+#pragma unroll
+    for (int m = 0; m < 3; ++m) {
+      float real, imaginary;
+      sound &= phasor(packet, rotations, m, x, y, real, imaginary);
+      amplitudes += gain(m) * sqrtf(square(real) + square(imaginary));
+      pixel.part[2 * m] = real * (whitened ? whitening : gain(m));
+      pixel.part[2 * m + 1] = imaginary * (whitened ? whitening : gain(m));
+    }
+    if (whitened && !(sound && measures(x, y))) pixel = absent_pixel();
+    store_pixel(shared, HALO_PIXELS, at, pixel);
+    if (tile_x >= 0 && tile_x < TILE_WIDTH && tile_y >= 0 && tile_y < TILE_HEIGHT) {
+      ir[y * WIDTH + x] = sound ? fminf(amplitudes * (IR_SCALE / 3), IR_MAX) : IR_MAX;
+    }
+  }
+  __syncthreads();
+
+  const int x = pixel_x(), y = pixel_y();
+  const int at = (threadIdx.y + 1) * HALO_WIDTH + threadIdx.x + 1;
+  Pixel result;
+  if (whitened) {
+    result = adaptive_first(at, c);
+  } else if (c.filter == BILATERAL && y > 0 && y < HEIGHT - 1) {
+    result = bilateral(at, c);
+  } else {
+    result = load_pixel(shared, HALO_PIXELS, at);
+  }
+  store_pixel(out, PIXELS, y * WIDTH + x, result);
+}
+
+extern "C" __global__ void __launch_bounds__(TILE_THREADS)
+widen(const float* __restrict__ planes, const int step, const Constants c,
+      float* __restrict__ out) {
+  const int x = pixel_x(), y = pixel_y();
+  store_pixel(out, PIXELS, y * WIDTH + x, adaptive_cross(planes, x, y, step, c));
+}

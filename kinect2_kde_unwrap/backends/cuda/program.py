@@ -1,0 +1,72 @@
+"""The kernels' source, and the options that it is compiled with."""
+
+from pathlib import Path
+
+from ...method import adaptive
+from ...method.hypotheses import KINECT
+from ...sensor import geometry, packet
+from ...settings import MAX_RADIUS, Settings
+from .. import base, constants
+
+# Both divide the image, so no tiled kernel needs a bounds check. A row of a tile is one warp.
+TILE_WIDTH, TILE_HEIGHT = 32, 8
+
+_FILES = ("common.cuh", "demodulate.cu", "filter.cu", "rank.cu", "vote.cu", "project.cu")
+KERNELS = (
+    "noise_segments",
+    "noise_level",
+    "demodulate_filter",
+    "widen",
+    "rank",
+    "vote_1",
+    "vote_2",
+    "vote_3",
+    "project_images",
+    "project_points",
+)
+
+_DEFINES: dict[str, float] = {
+    "WIDTH": packet.WIDTH,
+    "HEIGHT": packet.HEIGHT,
+    "TILE_WIDTH": TILE_WIDTH,
+    "TILE_HEIGHT": TILE_HEIGHT,
+    "MAX_RADIUS": MAX_RADIUS,
+    "MAX_TABLE": constants.MAX_TABLE,
+    "BILATERAL": constants.BILATERAL,
+    "ADAPTIVE": constants.ADAPTIVE,
+    "ABSENT": constants.ABSENT,
+    "IR_SCALE": packet.IR_SCALE,
+    "IR_MAX": packet.IR_MAX,
+    "MAX_RANGE_M": packet.MAX_RANGE_M,
+    "MIN_RANGE_M": base.MIN_RANGE_M,
+    "MIN_NOISE": base.MIN_NOISE,
+    "LIGHT_X_M": geometry.LIGHT_X_M,
+    "WHITE_AMPLITUDE": geometry.WHITE_AMPLITUDE,
+    "WHITE_POWER": KINECT.white_power,
+    "NOISE_ROW_STEP": adaptive.NOISE_ROW_STEP,
+    "NOISE_SEGMENT": adaptive.NOISE_SEGMENT,
+    "NOISE_PERCENTILE": adaptive.NOISE_PERCENTILE,
+    "NOISE_QUANTILE_OF_UNIT": adaptive.NOISE_QUANTILE_OF_UNIT,
+    "BLANK_VARIANCE": adaptive.BLANK_VARIANCE,
+    **{f"GAIN_{m}": gain for m, gain in enumerate(KINECT.gains)},
+    **{f"WRAP_{m}": wrap for m, wrap in enumerate(KINECT.wraps)},
+}
+DEFINES = tuple(
+    f"-D{name}={value}{'f' if isinstance(value, float) else ''}" for name, value in _DEFINES.items()
+)
+OPTIONS = ("--std=c++17", "--use_fast_math", *DEFINES)
+
+
+def source() -> str:
+    """One text, not includes: CuPy's cache does not notice when an included file changes."""
+    folder = Path(__file__).with_name("kernels")
+    return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in _FILES)
+
+
+def filter_shared_bytes() -> int:
+    return 7 * 4 * (TILE_WIDTH + 2) * (TILE_HEIGHT + 2)
+
+
+def vote_shared_bytes(settings: Settings) -> int:
+    halo = 2 * settings.radius
+    return settings.hypotheses * 8 * (TILE_WIDTH + halo) * (TILE_HEIGHT + halo)

@@ -1,0 +1,160 @@
+"""The library's front door: packets in, depth out."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .backends.base import POINT_FIELDS, PRODUCTS, Backend, check_fits_kinect, product_shape
+from .backends.reference import ReferenceBackend
+from .errors import InputError, UnavailableError
+from .selftest import check_backend
+from .sensor.calibration import Calibration
+from .sensor.geometry import Camera, camera_of
+from .sensor.packet import Buffer, Packet, packet_bytes
+from .settings import Settings
+
+BACKENDS = ("auto", "cuda", "cpu", "reference")
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Float32 images of 424x512, unmirrored and not rectified."""
+
+    depth: NDArray[np.float32]  # metres; NaN where rejected
+    confidence: NDArray[np.float32]  # 0 to 1, also where the depth was rejected
+    ir: NDArray[np.float32]  # 0 to 65535
+
+
+def _open_backend(name: str, calibration: Calibration, settings: Settings) -> Backend:
+    # Numba and CuPy take a second each to import, so only the one that runs is imported.
+    if name == "cuda":
+        from .backends.cuda.backend import CudaBackend
+
+        return CudaBackend(calibration, settings)
+    if name == "cpu":
+        from .backends.cpu.backend import CpuBackend
+
+        return CpuBackend(calibration, settings)
+    return ReferenceBackend(calibration, settings)
+
+
+def _choose_backend(name: str, calibration: Calibration, settings: Settings) -> tuple[Backend, str]:
+    if name in ("cpu", "reference"):
+        return _open_backend(name, calibration, settings), "as asked"
+    try:
+        gpu = _open_backend("cuda", calibration, settings)
+        check_backend(gpu)
+        return gpu, "it decoded the built-in packet correctly"
+    except Exception as error:  # drivers fail in many ways, and none may cost the CPU fallback
+        cause = str(error) if isinstance(error, UnavailableError) else f"CUDA failed: {error!r}"
+        if name == "cuda":
+            raise UnavailableError(f"backend 'cuda' cannot run: {cause}") from error
+        return _open_backend("cpu", calibration, settings), f"no usable GPU: {cause}"
+
+
+class Decoder:
+    """Decodes one sensor's packets. Calls from several threads take turns."""
+
+    def __init__(
+        self, calibration: Calibration, settings: Settings | None = None, backend: str = "auto"
+    ) -> None:
+        if backend not in BACKENDS:
+            raise InputError(f"backend must be one of {', '.join(BACKENDS)}, got {backend!r}")
+        self._calibration, self._settings = calibration, settings or Settings()
+        _check(calibration, self._settings)
+        self._may_fall_back = backend == "auto"
+        self._lock = threading.Lock()
+        self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
+        _log.info("back end %s", self.describe())
+
+    @property
+    def calibration(self) -> Calibration:
+        return self._calibration
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def camera(self) -> Camera:
+        """The rays of the frames, and the lens of the rectified products."""
+        return self._backend.camera
+
+    @property
+    def backend(self) -> str:
+        """The back end that runs: `cuda`, `cpu` or `reference`."""
+        return self._backend.name
+
+    def describe(self) -> str:
+        return f"{self.backend} ({self._backend.describe()}): {self._reason}"
+
+    def configure(
+        self, settings: Settings | None = None, calibration: Calibration | None = None
+    ) -> None:
+        """Use other settings or another calibration from the next frame on; compiles nothing."""
+        with self._lock:
+            calibration, settings = calibration or self._calibration, settings or self._settings
+            _check(calibration, settings)
+            self._run(lambda backend: backend.configure(calibration, settings))
+            self._calibration, self._settings = calibration, settings
+
+    def decode(self, packet: Packet | Buffer) -> Frame:
+        return Frame(**self.decode_products(packet, ("depth", "confidence", "ir")))
+
+    def decode_products(
+        self,
+        packet: Packet | Buffer,
+        names: Iterable[str],
+        out: Mapping[str, NDArray] | None = None,
+    ) -> dict[str, NDArray]:
+        """Compute only the named products, into the arrays of `out` where it has them.
+
+        Beside a frame's `depth`, `confidence` and `ir` there are the rectified `depth_rect`,
+        `depth_rect_mm`, `confidence_rect` and `ir_rect`, and `points`. Points are shaped
+        (rows, columns, 5), or (1, valid points, 5) unless `cloud_organized`.
+        """
+        data = packet_bytes(packet)
+        with self._lock:
+            arrays = {name: self._target(name, (out or {}).get(name)) for name in names}
+            self._run(lambda backend: backend.decode(data, arrays))
+            if "points" in arrays and not self._settings.cloud_organized:
+                points = arrays["points"].reshape(-1, len(POINT_FIELDS))
+                arrays["points"] = points.compress(np.isfinite(points[:, 2]), axis=0)[None]
+        return arrays
+
+    def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
+        """Seconds that each stage takes on one packet; empty for the reference."""
+        with self._lock:
+            return self._backend.time_stages(packet_bytes(packet))
+
+    def _target(self, name: str, given: NDArray | None) -> NDArray:
+        shape = product_shape(name, self._settings)
+        kind = np.dtype(PRODUCTS[name])
+        if given is None:
+            return np.empty(shape, kind)
+        if given.shape != shape or given.dtype != kind or not given.flags.carray:
+            raise InputError(f"out['{name}'] must be a writable, contiguous {kind} {shape} array")
+        return given
+
+    def _run(self, work: Callable[[Backend], None]) -> None:
+        try:
+            work(self._backend)
+        except Exception as error:
+            if isinstance(error, InputError) or not (
+                self._may_fall_back and self.backend == "cuda"
+            ):
+                raise
+            _log.error("the GPU failed, so decoding moves to the CPU: %r", error)
+            self._backend = _open_backend("cpu", self._calibration, self._settings)
+            self._reason = f"the GPU failed: {error!r}"
+            work(self._backend)
+
+
+def _check(calibration: Calibration, settings: Settings) -> None:
+    check_fits_kinect(settings)
+    camera_of(calibration.intrinsics)

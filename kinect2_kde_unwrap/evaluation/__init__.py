@@ -1,0 +1,1 @@
+"""The paper's experiments: rates, baselines, ground truth, noise fits and meshes."""

@@ -1,0 +1,109 @@
+"""How right a depth image is: the paper's rates, and the errors that matter to a robot.
+
+True depth is NaN where unknown, and infinite where nothing reflects.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+INLIER_M = 0.3
+STEP_M = 1.0
+THIN_PIXELS = 9
+FLYING_M = 0.15
+THRESHOLD_STEPS = 2000
+
+
+def _slide(image: NDArray, width: int, axis: int, combine: np.ufunc) -> NDArray:
+    """`combine` over a centred window; NaN and the outside are passed over."""
+    padding = [(0, 0), (0, 0)]
+    padding[axis] = (width // 2, width // 2)
+    windows = sliding_window_view(np.pad(image, padding, constant_values=np.nan), width, axis)
+    return combine.reduce(np.moveaxis(windows, -1, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    depth: NDArray
+
+    @cached_property
+    def known(self) -> NDArray:
+        return np.isfinite(self.depth)
+
+    @cached_property
+    def thin(self) -> NDArray:
+        """Pixels on things under 9 pixels wide or tall, over 1 m before their background."""
+        across, down = (
+            _slide(_slide(self.depth, THIN_PIXELS, axis, np.fmax), THIN_PIXELS, axis, np.fmin)
+            for axis in (1, 0)
+        )
+        return np.fmax(across, down) > self.depth + STEP_M
+
+    @cached_property
+    def steps(self) -> tuple[NDArray, NDArray]:
+        """Pixels whose 5x5 neighbourhood spans over 1 m, and those neighbourhoods."""
+        farthest, nearest = (
+            _slide(_slide(self.depth, 5, 0, combine), 5, 1, combine)
+            for combine in (np.fmax, np.fmin)
+        )
+        mask = farthest > nearest + STEP_M
+        windows = sliding_window_view(np.pad(self.depth, 2, constant_values=np.nan), (5, 5))
+        return mask, windows[mask].reshape(-1, 25)
+
+
+class Score:
+    """Rates over any number of frames, in constant memory."""
+
+    def __init__(self, threshold: float = 0.0) -> None:
+        self.threshold = threshold
+        self.frames = 0
+        self._histograms = np.zeros((2, THRESHOLD_STEPS + 1))
+        self._rates = np.zeros(2)
+        self._hits: Counter[str] = Counter()
+        self._pixels: Counter[str] = Counter()
+
+    def add(self, truth: Truth, depth: NDArray, confidence: NDArray | None = None) -> None:
+        """`depth` is not thresholded, and NaN where there is none."""
+        if confidence is None:
+            confidence = np.ones_like(depth)
+        present = np.isfinite(depth)
+        valid = present & (confidence >= self.threshold)
+        right = np.abs(depth - truth.depth) < INLIER_M
+        known = max(1, np.count_nonzero(truth.known))
+        bins = (np.clip(confidence, 0, 1) * THRESHOLD_STEPS).astype(int)
+        for kind, pixels in enumerate((right, present & truth.known & ~right)):
+            self._histograms[kind] += np.bincount(bins[pixels], None, THRESHOLD_STEPS + 1) / known
+            self._rates[kind] += np.count_nonzero(pixels & valid) / known
+        at_step, around = truth.steps
+        on_surface = (np.abs(around - depth[at_step, None]) <= FLYING_M).any(axis=1)
+        for name, hits in {
+            "thin_correct": (valid & right)[truth.thin],
+            "flying": valid[at_step] & ~on_surface,
+            "sky_valid": valid[np.isinf(truth.depth)],
+        }.items():
+            self._hits[name] += int(np.count_nonzero(hits))
+            self._pixels[name] += hits.size
+        self.frames += 1
+
+    def curve(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Thresholds, rising, with the inlier and outlier rate at each."""
+        inliers, outliers = np.cumsum(self._histograms[:, ::-1], axis=1)[:, ::-1] / self.frames
+        return np.arange(THRESHOLD_STEPS + 1) / THRESHOLD_STEPS, inliers, outliers
+
+    def inliers_within(self, outlier_rate: float) -> float:
+        _, inliers, outliers = self.curve()
+        return float(inliers[outliers <= outlier_rate].max(initial=0))
+
+    def summary(self) -> dict[str, float | None]:
+        """Shares from 0 to 1; None where the scene has no such pixels."""
+        inliers, outliers = (self._rates / self.frames).tolist()
+        return {
+            "inliers": inliers,
+            "outliers": outliers,
+            "inliers_within_1_percent": self.inliers_within(0.01),
+            "inliers_within_0.1_percent": self.inliers_within(0.001),
+        } | {name: self._hits[name] / n if n else None for name, n in self._pixels.items()}
