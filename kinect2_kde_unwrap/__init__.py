@@ -1,0 +1,26 @@
+"""Kinect v2 depth from raw packets, unwrapped by kernel density estimation."""
+
+from .decoder import Decoder, Frame
+from .errors import InputError, InputWarning, Kinect2Error, UnavailableError
+from .method.any_sensor import unwrap
+from .recordings import Recording, open_recording
+from .sensor.calibration import Calibration, Intrinsics
+from .sensor.packet import Packet
+from .settings import Settings
+
+__version__ = "0.1.0"
+__all__ = [
+    "Calibration",
+    "Decoder",
+    "Frame",
+    "InputError",
+    "InputWarning",
+    "Intrinsics",
+    "Kinect2Error",
+    "Packet",
+    "Recording",
+    "Settings",
+    "UnavailableError",
+    "open_recording",
+    "unwrap",
+]

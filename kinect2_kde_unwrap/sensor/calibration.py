@@ -59,12 +59,14 @@ class Intrinsics:
         return replace(self, cx=WIDTH - 0.5 - self.cx, cy=self.cy + 0.5, p2=-self.p2)
 
     @classmethod
-    def from_matrices(cls, matrix: NDArray, distortion: NDArray) -> "Intrinsics":
+    def from_matrices(
+        cls, matrix: NDArray, distortion: NDArray, model: str = "plumb_bob"
+    ) -> "Intrinsics":
         """From a 3x3 camera matrix and coefficients in the order k1 k2 p1 p2 k3."""
         k, d = np.ravel(matrix), np.ravel(distortion)
         if k.size != 9:
             raise InputError(f"intrinsics: the camera matrix has {k.size} numbers, not 9")
-        if d.size < 4 or np.any(d[5:] != 0):
+        if model not in ("plumb_bob", "rational_polynomial") or d.size < 4 or np.any(d[5:] != 0):
             raise InputError("intrinsics: distortion must be plumb_bob (k1 k2 p1 p2 k3)")
         k3 = d[4] if d.size > 4 else 0.0
         return cls(*map(float, (k[0], k[4], k[2], k[5], d[0], d[1], k3, d[2], d[3])))
@@ -98,12 +100,17 @@ class Calibration:
             raise InputError(
                 f"P0 tables are {self.p0.dtype} {self.p0.shape}, not uint16 (3, {HEIGHT}, {WIDTH})"
             )
-        if not abs(self.depth_shift_m) < 0.5:
-            raise InputError(f"depthShift of {self.depth_shift_m * 1000:g} mm is not plausible")
+        check_depth_shift(self.depth_shift_m)
 
     def phase_offsets(self, scale: float) -> NDArray[np.float64]:
         """The offset p0 of each frequency and unmirrored pixel, in radians."""
         return self.p0[..., ::-1] * -scale
+
+
+def check_depth_shift(shift_m: float) -> float:
+    if not abs(shift_m) < 0.5:
+        raise InputError(f"depthShift of {shift_m * 1000:g} mm is not plausible")
+    return shift_m
 
 
 def p0_from_reply(reply: bytes) -> NDArray[np.uint16]:

@@ -36,8 +36,12 @@ class CpuBackend(Backend):
         self._scratch: list[Scratch] = []
         self._planes = [np.zeros((HEIGHT, WIDTH), np.float32) for _ in _PLANES]
         super().__init__(calibration, settings)
-        # Compile or load every kernel now, so that no later frame waits for one.
-        self.decode(np.zeros(USED_BYTES, np.uint8), self._all_products())
+        # Compile or load every kernel now, so that no frame waits; on this thread, for Ctrl-C.
+        decode_band(*self._bands(np.zeros(USED_BYTES, np.uint8), DEMODULATE, self._planes)[0])
+        shapes = {name: product_shape(name, settings) for name in PRODUCTS}
+        self._project(
+            self._planes, {name: np.zeros(shapes[name], PRODUCTS[name]) for name in shapes}
+        )
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
         super().configure(calibration, settings)
@@ -67,22 +71,19 @@ class CpuBackend(Backend):
             totals.append(time.perf_counter() - start)
         return dict(zip(STAGES, np.diff(totals, prepend=0).tolist(), strict=True))
 
-    def _all_products(self) -> dict[str, NDArray]:
-        return {
-            name: np.zeros(product_shape(name, self.settings), kind)
-            for name, kind in PRODUCTS.items()
-        }
-
-    def _run_bands(self, packet: NDArray, last_stage: int, planes: list[NDArray]) -> None:
+    def _bands(self, packet: NDArray, last_stage: int, planes: list[NDArray]) -> list[tuple]:
         # Numba would compile a second kernel for writable packets.
         packet = packet.view()
         packet.flags.writeable = False
         inputs = packet, self._constants, self._rotations, self._rays
         count = len(self._scratch)
-        bands = [
+        return [
             (*inputs, scratch, HEIGHT * i // count, HEIGHT * (i + 1) // count, last_stage, *planes)
             for i, scratch in enumerate(self._scratch)
         ]
+
+    def _run_bands(self, packet: NDArray, last_stage: int, planes: list[NDArray]) -> None:
+        bands = self._bands(packet, last_stage, planes)
         others = [self._pool.submit(decode_band, *band) for band in bands[1:]]
         try:
             decode_band(*bands[0])

@@ -1,0 +1,1 @@
+"""Decoded frames and results as files."""

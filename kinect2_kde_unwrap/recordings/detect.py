@@ -1,0 +1,56 @@
+"""Opens a recording of any format."""
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..sensor.calibration import Calibration
+from ..sensor.calibration_files import load_user_calibration
+from . import bag, directory, hdf5, loose
+from .base import Recording
+
+
+def open_recording(
+    path: str | Path,
+    calibration: Calibration | str | Path | None = None,
+    namespace: str | None = None,
+) -> Recording:
+    """A recording directory, a rosbag2, a folder of `.depth` packets, or the paper's HDF5 log.
+
+    `calibration` replaces the recording's own: a `Calibration`, or the path of an iai_kinect2
+    folder or ROS camera YAML. `namespace` picks a sensor from a bag that holds several.
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path}: no such recording")
+    if path.name in (directory.MANIFEST, bag.METADATA):
+        path = path.parent
+    given = Path(calibration).expanduser() if isinstance(calibration, str) else calibration
+    try:
+        if path.suffix == ".depth" or (path.is_dir() and loose.packet_files(path)):
+            return loose.LooseRecording(path, given)
+        recording = _open_calibrated(path, namespace)
+    except OSError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror}") from error
+    if isinstance(given, Path):
+        own = recording.calibration
+        given = load_user_calibration(given, own.serial).apply(own)
+    recording.calibration = given or recording.calibration
+    return recording
+
+
+def _open_calibrated(path: Path, namespace: str | None) -> Recording:
+    if path.is_dir():
+        if (path / directory.MANIFEST).exists():
+            return directory.DirectoryRecording(path)
+        if (path / bag.METADATA).exists() or bag.storage_files(path):
+            return bag.BagRecording(path, namespace)
+    elif path.suffix in bag.SUFFIXES:
+        return bag.BagRecording(path, namespace)
+    else:
+        with path.open("rb") as file:
+            if path.suffix == ".h5" or file.read(len(hdf5.SIGNATURE)) == hdf5.SIGNATURE:
+                return hdf5.Hdf5Recording(path)
+    raise InputError(
+        f"{path} is not a recording: expected a folder with {directory.MANIFEST} or .depth "
+        "packets, a rosbag2, or an HDF5 log"
+    )

@@ -1,0 +1,43 @@
+"""rclpy's messages and QoS."""
+
+import array
+import math
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from numpy.typing import DTypeLike, NDArray
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import CameraInfo, Image, PointCloud2, PointField, RegionOfInterest
+from std_msgs.msg import Header
+
+from ..messages import MessageBuilder
+
+_TYPES = (Time, Header, CameraInfo, Image, PointCloud2, PointField, RegionOfInterest)
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def stream_qos(reliability: str = "reliable") -> QoSProfile:
+    """Shallow, so that a slow reader gets recent frames and never holds up the writer."""
+    return QoSProfile(depth=3, reliability=ReliabilityPolicy[reliability.upper()])
+
+
+def message_array(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
+    """An array that a message can take as its data without a copy."""
+    data = array.array("B", bytes(math.prod(shape) * np.dtype(dtype).itemsize))
+    return np.ndarray(shape, dtype, data)
+
+
+def _as_bytes(pixels: NDArray) -> array.array:
+    """rclpy takes an `array.array` as it is, and anything else one element at a time."""
+    owner: object = pixels
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.obj if isinstance(owner, memoryview) else owner.base
+    if isinstance(owner, array.array) and len(owner) == pixels.nbytes and pixels.flags.carray:
+        return owner
+    data = array.array("B")
+    data.frombytes(np.ascontiguousarray(pixels).ravel().view(np.uint8).data)
+    return data
+
+
+build = MessageBuilder({kind.__name__: kind for kind in _TYPES}, _as_bytes, list)

@@ -1,0 +1,56 @@
+"""The device's clock and frame counter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .packet import FRAME_RATE_HZ
+
+TICK_NS = 125_000
+FRAME_NS = round(1e9 / FRAME_RATE_HZ)
+_WRAP = 1 << 32
+_MAX_DRIFT = 2e-4  # twice that of a poor crystal
+_JUMP_NS = 1_000_000_000
+
+
+def counter_step(before: int, after: int) -> int:
+    """How far a wrapping uint32 has moved; negative if it went back."""
+    return (after - before + _WRAP // 2) % _WRAP - _WRAP // 2
+
+
+def lost_by_sequence(before: int, after: int) -> int:
+    return max(0, counter_step(before, after) - 1)
+
+
+def lost_by_intervals(intervals_ns: Sequence[int]) -> int:
+    """Frames missing from a stream with no counter, taking its usual interval for one frame."""
+    forward = np.array([interval for interval in intervals_ns if interval > 0])
+    if forward.size == 0:
+        return 0
+    usual = np.sort(forward)[(forward.size - 1) // 2]
+    # A late frame makes a long interval and a short one, which cancel; a lost frame does not.
+    frames = forward / usual
+    regular = np.abs(frames - 1) < 0.25
+    return max(0, round(float((frames[~regular] - 1).sum())))
+
+
+class DeviceClock:
+    """Maps device ticks to the host's time of exposure.
+
+    Transport only ever delays a packet, so the least delay seen is the best estimate of the
+    clocks' offset. That estimate may creep up as fast as the clocks can drift.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[int, int] | None = None
+
+    def stamp_ns(self, ticks: int, arrival_ns: int) -> int:
+        host_ns = arrival_ns
+        if self._last is not None:
+            elapsed_ns = counter_step(self._last[0], ticks) * TICK_NS
+            expected_ns = self._last[1] + round(elapsed_ns * (1 + _MAX_DRIFT))
+            if elapsed_ns > 0 and arrival_ns - expected_ns < _JUMP_NS:
+                host_ns = min(expected_ns, arrival_ns)
+        self._last = ticks, host_ns
+        # libfreenect2 hands a packet over when the next begins, with the next one's timestamp.
+        return max(0, host_ns - FRAME_NS)
