@@ -19,6 +19,11 @@ from rclpy.parameter import Parameter
 from ..errors import InputError, Kinect2Error
 from ..options import Spec, unknown_name
 
+try:
+    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
+
 _THROTTLE_S = 5.0
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
@@ -55,7 +60,7 @@ class BaseNode(Node):
         except BaseException:
             super().destroy_node()
             raise
-        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._diagnostics = self.publisher(DiagnosticArray, "/diagnostics", 10)
         self.every_second(self._publish_diagnostics)
 
     def start(self, given: dict[str, Any]) -> None:
@@ -75,6 +80,28 @@ class BaseNode(Node):
                 self.undeclare_parameter(name)
             descriptor = _descriptor(self.SPECS[name], read_only)
             self.declare_parameter(name, _to_ros(value), descriptor, ignore_override=True)
+
+    def publisher(self, kind: type, topic: str, qos: Any) -> Any:
+        # The executor polls each QoS event handler in Python for every message that arrives.
+        events = PublisherEventCallbacks(use_default_callbacks=False)
+        return self.create_publisher(kind, topic, qos, event_callbacks=events)
+
+    def subscribe(
+        self,
+        kind: type,
+        topic: str,
+        take: Callable[[Any], None],
+        qos: Any,
+        warn_of_qos: bool = False,
+    ) -> Any:
+        def guarded(message: Any) -> None:
+            try:
+                take(message)
+            except Exception as error:  # a node outlives any message
+                self.warn_throttled(f"ignoring a message on {topic}: {error}")
+
+        events = SubscriptionEventCallbacks(use_default_callbacks=warn_of_qos)
+        return self.create_subscription(kind, topic, guarded, qos, event_callbacks=events)
 
     def every_second(self, callback: Callable[[], None]) -> None:
         # Simulated time may stand still or jump back.

@@ -39,10 +39,10 @@ class BridgeNode(BaseNode):
         for warning in caught:
             self.get_logger().warning(str(warning.message))
 
-        self._packets = self.create_publisher(Image, PACKET_TOPIC, stream_qos())
+        self._packets = self.publisher(Image, PACKET_TOPIC, stream_qos())
         self._latched = {
-            P0_TOPIC: self.create_publisher(Image, P0_TOPIC, LATCHED),
-            INTRINSICS_TOPIC: self.create_publisher(CameraInfo, INTRINSICS_TOPIC, LATCHED),
+            P0_TOPIC: self.publisher(Image, P0_TOPIC, LATCHED),
+            INTRINSICS_TOPIC: self.publisher(CameraInfo, INTRINSICS_TOPIC, LATCHED),
         }
         self._calibration: Calibration | None = None
         self._sequence: int | None = None

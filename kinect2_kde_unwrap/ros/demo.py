@@ -31,7 +31,7 @@ _WARM_UP_S = 1.5
 
 
 class _Subscriber(Node):
-    def __init__(self) -> None:
+    def __init__(self, points: bool) -> None:
         super().__init__("demo")
         self.latest: dict[str, Image] = {}
         self.latencies_ms: list[float] = []
@@ -41,7 +41,9 @@ class _Subscriber(Node):
             self.create_subscription(
                 Image, PRODUCT_TOPICS[name], lambda m, n=name: self._on_image(n, m), stream_qos()
             )
-        self.create_subscription(PointCloud2, PRODUCT_TOPICS["points"], id, stream_qos(), raw=True)
+        if points:
+            topic = PRODUCT_TOPICS["points"]
+            self.create_subscription(PointCloud2, topic, lambda _: None, stream_qos(), raw=True)
         self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
 
     def _on_image(self, name: str, image: Image) -> None:
@@ -111,10 +113,10 @@ def _print_figures(subscriber: _Subscriber, sent_hz: float) -> None:
 def _demo(arguments: Any) -> None:
     source = f"recording:={arguments.recording}" if arguments.recording else "source:=simulator"
     print("starting; the first run compiles the decoder, which takes up to a minute", flush=True)
-    subscriber = _Subscriber()
+    subscriber = _Subscriber(arguments.points)
     try:
         with (
-            _node("unwrap_node", [f"preset:={arguments.preset}"]) as unwrap,
+            _node("unwrap_node", arguments.parameter) as unwrap,
             _node("bridge_node", [source, f"rate:={arguments.rate}"]) as bridge,
         ):
             _measure(subscriber, [unwrap, bridge], arguments.seconds)
@@ -133,7 +135,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=6.0)
     parser.add_argument("--rate", type=float, default=30.0, help="packets a second")
-    parser.add_argument("--preset", default="default")
+    parser.add_argument("--points", action="store_true", help="subscribe to the cloud too")
+    parser.add_argument(
+        "-p", dest="parameter", action="append", default=[], help="NAME:=VALUE for the unwrap node"
+    )
     parser.add_argument("--recording", help="replay this in place of the simulator")
     parser.add_argument("--picture", type=Path, default=Path("demo.png"))
     arguments = parser.parse_args()

@@ -4,7 +4,7 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from ..errors import InputError, Kinect2Error, UnavailableError
@@ -14,14 +14,16 @@ from ..recordings import open_recording
 from ..sensor.calibration import Calibration
 from ..sensor.clock import FRAME_NS, DeviceClock
 from ..sensor.device import Device, load_shim
-from ..sensor.packet import Packet
+from ..sensor.packet import Packet, packet_bytes
 from ..simulation import SCENES, Simulator, make_scene
+from .conversion import message_array
 
 _SILENCE_S = 2.0
 _RETRY_S = 1.0
 # Replay that falls further behind than this carries on from now, and does not catch up in a burst.
 _MAX_LAG_S = 0.05
 _MAX_GAP_NS = 10**9
+_MAX_HELD = 16
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,16 @@ def open_source(options: BridgeOptions) -> Source:
         options.recording_calibration or None,
         options.recording_namespace or None,
     )
-    return lambda outlet: _replay(outlet, recording.calibration, recording, options)
+    packets = list(map(_sendable, recording)) if len(recording) <= _MAX_HELD else recording
+    return lambda outlet: _replay(outlet, recording.calibration, packets, options)
+
+
+def _sendable(packet: Packet) -> Packet:
+    """A copy in memory that can be published again and again without another."""
+    data = packet_bytes(packet)
+    held = message_array(data.shape, data.dtype)
+    held[:] = data
+    return replace(packet, data=held)
 
 
 def _simulate(outlet: Outlet, options: BridgeOptions) -> None:
@@ -82,7 +93,7 @@ def _simulate(outlet: Outlet, options: BridgeOptions) -> None:
     simulator = Simulator(
         make_scene(options.scene, options.seed), options.seed, None, options.moving
     )
-    rendering = simulator.packets(options.frames)
+    rendering = map(_sendable, simulator.packets(options.frames))
     frames = list(itertools.takewhile(lambda _: not outlet.stopping.is_set(), rendering))
     if options.loop:
         frames += frames[-2:0:-1]  # there and back, so that a moving camera does not jump

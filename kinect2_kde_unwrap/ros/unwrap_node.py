@@ -3,7 +3,6 @@
 import sys
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -60,18 +59,14 @@ class UnwrapNode(BaseNode):
         self._statistics = Statistics()
         self._buffers: dict[str, NDArray] = {}
         self._outputs = {
-            name: self.create_publisher(
-                PointCloud2 if name == "points" else Image, topic, stream_qos()
-            )
+            name: self.publisher(PointCloud2 if name == "points" else Image, topic, stream_qos())
             for name, topic in PRODUCT_TOPICS.items()
         }
-        self._infos = [
-            self.create_publisher(CameraInfo, name, stream_qos()) for name in INFO_TOPICS
-        ]
+        self._infos = [self.publisher(CameraInfo, name, stream_qos()) for name in INFO_TOPICS]
         # The first matches only latched publishers; the second also a bag that repeats them.
         for qos in (LATCHED, stream_qos("best_effort")):
-            self._subscribe(Image, P0_TOPIC, self._on_p0, qos)
-            self._subscribe(CameraInfo, INTRINSICS_TOPIC, self._on_intrinsics, qos)
+            self.subscribe(Image, P0_TOPIC, self._on_p0, qos)
+            self.subscribe(CameraInfo, INTRINSICS_TOPIC, self._on_intrinsics, qos)
         self._input = self._subscribe_to_packets()
         self._mailbox: Mailbox[_Job] = Mailbox()
         self._worker = threading.Thread(target=self._work, name="kde-decode", daemon=True)
@@ -117,18 +112,9 @@ class UnwrapNode(BaseNode):
         values = asdict(options) | asdict(settings)
         return {name: values[name] for name in changes}, apply
 
-    def _subscribe(self, kind: type, topic: str, take: Callable[[Any], None], qos: Any) -> Any:
-        def guarded(message: Any) -> None:
-            try:
-                take(message)
-            except Exception as error:  # a node outlives any message
-                self.warn_throttled(f"ignoring a message on {topic}: {error}")
-
-        return self.create_subscription(kind, topic, guarded, qos)
-
     def _subscribe_to_packets(self) -> Any:
         qos = stream_qos(self._options.input_reliability)
-        return self._subscribe(Image, PACKET_TOPIC, self._on_packet, qos)
+        return self.subscribe(Image, PACKET_TOPIC, self._on_packet, qos, warn_of_qos=True)
 
     def _on_p0(self, image: Image) -> None:
         p0 = messages.p0_from(image)

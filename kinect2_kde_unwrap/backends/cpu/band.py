@@ -5,9 +5,10 @@ from numpy.typing import NDArray
 from ...sensor.packet import HEIGHT
 from ..base import MIN_NOISE
 from ..constants import ADAPTIVE, BILATERAL
+from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
+from .bilateral import bilateral_row, copy_row
 from .compiler import kernel
 from .demodulate import demodulate_row, measure_noise
-from .filters import adaptive_cross_row, adaptive_first_row, bilateral_row, copy_row
 from .rank import rank_row
 from .rows import STEPS, Scratch, phasor_slot
 from .vote import ballot_slot, depth_row, vote_row
@@ -51,6 +52,10 @@ def decode_band(
             continue
         for level in range(c.passes):
             step = STEPS[level]
+            if c.filter == ADAPTIVE and max(0, first - margin) <= y < HEIGHT:
+                link_row(
+                    phasors[phasor_slot(level, y - step)], phasors[phasor_slot(level, y)], step, c
+                )
             y, margin = y - step, margin - step
             if not max(0, first - margin) <= y < HEIGHT:
                 continue
@@ -62,7 +67,7 @@ def decode_band(
             if level > 0:
                 adaptive_cross_row(above, row, below, step, c, out)
             elif c.filter == ADAPTIVE:
-                adaptive_first_row(above, row, below, c, out)
+                adaptive_first_row(above, row, below, out)
             elif c.filter == BILATERAL and 0 < y < HEIGHT - 1:
                 bilateral_row(above, row, below, c, out)
             else:

@@ -127,7 +127,7 @@ def rank_row(row: NDArray, c: Any, noise: float, work: NDArray, out: NDArray) ->
             weight = where(range_m <= c.voting_range, weight, 0.0)
             put(out, RANGE + h, x, range_m * scale)
             put(out, WEIGHT + h, x, weight)
-            put(out, DENSITY + h, x, splat(0.0))
+            put(out, DENSITY + h, x, weight)  # its vote for itself
             put(out, TOTAL_WEIGHT, x, get(out, TOTAL_WEIGHT, x) + weight if h else weight)
     for plane in range(BALLOT_PLANES):
         out[plane, PAD] = out[plane, PAD + WIDTH - 1] = 0

@@ -16,9 +16,8 @@ PAD = 16
 STRIDE = WIDTH + 2 * PAD
 
 # A phasor row: real and imaginary part of each frequency, then what its filter needs.
-VARIANCE, POWER = 6, 7  # adaptive
+VARIANCE, POWER, LEFT, UP, UP_LEFT, UP_RIGHT, PHASOR_PLANES = range(6, 13)  # adaptive
 INVERSE_AMPLITUDE = 6  # bilateral, three planes; 0 where the pixel is dim
-PHASOR_PLANES = 9
 
 # A ballot row: three planes each for the hypotheses, then one each for the pixel.
 RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))

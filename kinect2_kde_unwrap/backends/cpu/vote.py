@@ -27,7 +27,7 @@ from .rows import (
     get,
     put,
 )
-from .simd import load, maximum, minimum, splat, store, where
+from .simd import Vec, load, maximum, minimum, splat, store, where
 
 # exp(-s) is within 0.0002 of (FLOOR + max(VERTEX - SLOPE * s, 0) ** 2) ** 16, which takes fewer
 # steps than `exp2`. The spatial weight is a shift of the vertex.
@@ -45,6 +45,25 @@ def ballot_slot(c: Any, y: int) -> int:
     return y % (2 * c.radius + 1)
 
 
+@inline
+def _kernel(difference: Vec, vertex: float) -> Vec:
+    k = maximum(vertex - difference * difference, 0.0)
+    k = k * k + _PARABOLA_FLOOR
+    for _ in range(4):
+        k *= k
+    return k
+
+
+@inline
+def _vote_for_itself(row: NDArray, count: int) -> None:
+    for i in range(count):
+        for j in range(i):
+            for x in range(0, WIDTH, LANES):
+                k = _kernel(get(row, RANGE + i, x) - get(row, RANGE + j, x), _PARABOLA_VERTEX)
+                put(row, DENSITY + i, x, get(row, DENSITY + i, x) + k * get(row, WEIGHT + j, x))
+                put(row, DENSITY + j, x, get(row, DENSITY + j, x) + k * get(row, WEIGHT + i, x))
+
+
 @stage
 def _exchange_planes(scratch: Scratch, own: int, taps: int, mine: int, theirs: int) -> None:
     """Votes between one hypothesis of this row and one of its neighbours."""
@@ -57,11 +76,7 @@ def _exchange_planes(scratch: Scratch, own: int, taps: int, mine: int, theirs: i
         density = splat(0.0)
         for tap in range(taps):
             near = scratch.tap_offsets[tap] + x
-            k = get(ballots, RANGE + theirs, near) - own_range
-            k = maximum(scratch.tap_vertices[tap] - k * k, 0.0)
-            k = k * k + _PARABOLA_FLOOR
-            for _ in range(4):
-                k *= k
+            k = _kernel(get(ballots, RANGE + theirs, near) - own_range, scratch.tap_vertices[tap])
             density += k * get(ballots, WEIGHT + theirs, near)
             put(
                 ballots,
@@ -110,15 +125,15 @@ def vote_row(scratch: Scratch, c: Any, y: int, first: int, last: int) -> None:
     """Exchange votes between row `y` and those above, where either is in `first` to `last`."""
     if y < first:
         return
-    taps = 0
+    _vote_for_itself(scratch.ballots[ballot_slot(c, y)], c.hypotheses)
+    taps, side_log = 0, math.log(c.spatial[1])
     # Successive taps lie in different rows, so none loads what the one before has just stored.
     for dx in range(-c.radius, c.radius + 1):
         for dy in range(max(0, y - last + 1), min(c.radius, y) + 1):
-            if dy > 0 or dx >= 0:
+            if dy > 0 or dx > 0:
                 scratch.tap_offsets[taps] = ballot_slot(c, y - dy) * BALLOT_PLANES * STRIDE + dx
-                # A pixel is both ends of its pair with itself, so each end gets half.
-                share = 0.5 if dy == 0 and dx == 0 else c.spatial[dy] * c.spatial[abs(dx)]
-                scratch.tap_vertices[taps] = _PARABOLA_VERTEX + _PARABOLA_SLOPE * math.log(share)
+                spatial_log = (dy * dy + dx * dx) * side_log
+                scratch.tap_vertices[taps] = _PARABOLA_VERTEX + _PARABOLA_SLOPE * spatial_log
                 taps += 1
     own = ballot_slot(c, y) * BALLOT_PLANES * STRIDE
     if c.hypotheses > 1:
