@@ -60,16 +60,19 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_yaml(path: Path) -> dict[Any, Any]:
-    """A YAML mapping, also in OpenCV's dialect."""
-    text = re.sub(r"(?m)^%YAML[: ].*$|[ \t]+$", "", read_text(path))
+def parse_yaml(text: str, source: object) -> Any:
     try:
-        content = yaml.load(text, _Loader)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: {error.problem}") from error
+        raise InputError(f"{source}{line}: {error.problem}") from error
     except (yaml.YAMLError, ValueError) as error:
-        raise InputError(f"{path} is not YAML text: {str(error).splitlines()[0]}") from error
+        raise InputError(f"{source} is not YAML text: {str(error).splitlines()[0]}") from error
+
+
+def read_yaml(path: Path) -> dict[Any, Any]:
+    """A YAML mapping, also in OpenCV's dialect."""
+    content = parse_yaml(re.sub(r"(?m)^%YAML[: ].*$|[ \t]+$", "", read_text(path)), path)
     if not isinstance(content, dict):
         raise InputError(f"{path} holds no 'name: value' lines")
     return content

@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
 from ..sensor.packet import MAX_RANGE_M
+from .files import whole_file
 
 # Near to far. None is dark, so that black can mean "no depth".
 _RAMP = np.array(
     [(215, 48, 39), (250, 150, 50), (245, 230, 90), (90, 200, 110), (50, 170, 220), (130, 100, 230)]
 )
+DEPTH_KEY = f"red 0 m, violet {MAX_RANGE_M} m, black none"
 _CAPTION_PIXELS = 18
 
 
-def colour_depth(depth: NDArray, max_depth: float = MAX_RANGE_M) -> NDArray[np.uint8]:
-    place = np.nan_to_num(depth / max_depth, posinf=0) * (len(_RAMP) - 1)
+def colour_depth(depth: NDArray) -> NDArray[np.uint8]:
+    place = np.nan_to_num(depth / MAX_RANGE_M, posinf=0) * (len(_RAMP) - 1)
     colours = np.dstack([np.interp(place, np.arange(len(_RAMP)), ramp) for ramp in _RAMP.T])
     return (colours * np.isfinite(depth)[..., None]).astype(np.uint8)
 
@@ -37,11 +39,12 @@ def preview(depth: NDArray, confidence: NDArray) -> NDArray[np.uint8]:
     grey = np.dstack([(np.clip(confidence, 0, 1) * 255).astype(np.uint8)] * 3)
     return side_by_side(
         {
-            f"depth: red 0 m, violet {MAX_RANGE_M} m, black none": colour_depth(depth),
+            f"depth: {DEPTH_KEY}": colour_depth(depth),
             "confidence: black 0, white 1": grey,
         }
     )
 
 
 def save_png(path: Path, pixels: NDArray, compression: int = 6) -> None:
-    Image.fromarray(pixels).save(path, "PNG", compress_level=compression)
+    with whole_file(path) as partial:
+        Image.fromarray(pixels).save(partial, "PNG", compress_level=compression)

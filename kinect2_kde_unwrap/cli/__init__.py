@@ -1,0 +1,1 @@
+"""The `kinect2-kde` command: one module a subcommand."""

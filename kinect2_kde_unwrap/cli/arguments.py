@@ -1,0 +1,133 @@
+"""Arguments that several commands share."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..decoder import BACKENDS, Decoder
+from ..errors import InputError, blaming
+from ..outputs.files import check_free
+from ..parameter_files import UnwrapOptions, read_unwrap_parameters, split_parameters
+from ..recordings import Recording, open_recording
+from ..recordings.bag_writer import STORAGES
+from ..sensor.calibration_files import load_user_calibration
+from ..settings import PRESETS, Settings
+from ..simulation import SensorModel, Simulator, make_scene
+
+
+def bounded(kind: type, low: float, high: float) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not low <= kind(text) <= high:
+            raise ArgumentTypeError(f"must be from {low:g} to {high:g}")
+        return kind(text)
+
+    return number
+
+
+def _frame_slice(text: str) -> slice:
+    match = re.fullmatch(r"(\d*)(?:(:)(\d*)(?::([1-9]\d*))?)?", text)
+    if not text or not match:
+        raise ArgumentTypeError("expected N, or START:STOP[:STEP] counting from 0")
+    start = int(match[1] or 0)
+    stop = (int(match[3]) if match[3] else None) if match[2] else start + 1
+    return slice(start, stop, int(match[4] or 1))
+
+
+def add_recording(parser: ArgumentParser, nargs: Any = None) -> None:
+    parser.add_argument("recording", type=Path, nargs=nargs, help="in any format")
+    parser.add_argument(
+        "--frames", type=_frame_slice, default=slice(None), help="N or START:STOP[:STEP], from 0"
+    )
+    parser.add_argument(
+        "--calibration", help="iai_kinect2 folder or ROS camera YAML, or that of loose packets"
+    )
+    parser.add_argument("--namespace", help="which sensor of a bag that holds several")
+
+
+def recording_of(arguments: Namespace, path: Path | None = None) -> tuple[Recording, range]:
+    recording = open_recording(
+        path or arguments.recording, arguments.calibration, arguments.namespace
+    )
+    frames = range(len(recording))[arguments.frames]
+    if not frames:
+        raise InputError(
+            f"--frames selects none of the {len(recording)} frames of {recording.path}"
+        )
+    return recording, frames
+
+
+def add_output(parser: ArgumentParser, help: str, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=required, help=help)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+
+
+def picture_beside(arguments: Namespace, *suffixes: str) -> Path:
+    """Checks that an output file and its picture may be written, and names the picture."""
+    if arguments.output.suffix not in suffixes:
+        raise InputError(f"the output's name must end in {' or '.join(suffixes)}")
+    picture = arguments.output.with_suffix(".png")
+    for path in (arguments.output, picture):
+        check_free(path, arguments.overwrite, [arguments.recording])
+    return picture
+
+
+def add_bag_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--storage", choices=STORAGES, default="mcap", help="of a bag")
+
+
+def add_backend(parser: ArgumentParser, default: str | None = "auto") -> None:
+    parser.add_argument("--backend", choices=BACKENDS, default=default, help="default: auto")
+
+
+def add_decoder(parser: ArgumentParser) -> None:
+    parser.add_argument("--params", type=Path, help="the unwrap node's parameter file")
+    parser.add_argument("--preset", choices=PRESETS)
+    add_backend(parser, default=None)
+    group = parser.add_argument_group("settings", "These override the preset and the file.")
+    for name, spec in Settings.specs().items():
+        kind = type(spec.default)
+        how: dict[str, Any] = {"type": kind, "metavar": "NAME" if kind is str else "N"}
+        if kind is tuple:
+            how |= {"type": float, "nargs": len(spec.default)}
+        if kind is bool:
+            how = {"action": BooleanOptionalAction}
+        help = spec.help + (f" ({spec.allowed})" if spec.allowed else "")
+        group.add_argument(f"--{name.replace('_', '-')}", help=help, **how)
+
+
+def parameters_of(arguments: Namespace) -> tuple[UnwrapOptions, Settings]:
+    values = read_unwrap_parameters(arguments.params) if arguments.params else {}
+    flags = {name: getattr(arguments, name) for name in ("preset", "backend", *Settings.specs())}
+    flags = {name: value for name, value in flags.items() if value is not None}
+    if flags or not values:
+        return split_parameters(values | flags)
+    with blaming(arguments.params):
+        return split_parameters(values)
+
+
+def decoder_of(arguments: Namespace, recording: Recording) -> Decoder:
+    options, settings = parameters_of(arguments)
+    calibration = recording.calibration
+    if options.calibration and not arguments.calibration:
+        user = load_user_calibration(options.calibration, options.serial or calibration.serial)
+        calibration = user.apply(calibration)
+    return Decoder(calibration, settings, options.backend)
+
+
+def add_sensor_model(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("simulation")
+    group.add_argument("--scene-depth", type=float, metavar="M", help="distance of the far wall")
+    group.add_argument(
+        "--noise", type=bounded(float, 0, 100), default=1.0, help="factor; default 1"
+    )
+    group.add_argument(
+        "--multipath", type=bounded(float, 0, 10), default=1.0, help="factor; default 1"
+    )
+
+
+def simulator_of(arguments: Namespace, scene: str, seed: int, moving: bool = False) -> Simulator:
+    usual, noise = SensorModel(), arguments.noise
+    model = SensorModel(usual.read_noise * noise, usual.shot_noise * noise**2, arguments.multipath)
+    return Simulator(make_scene(scene, seed, arguments.scene_depth), seed, model, moving)

@@ -1,0 +1,53 @@
+"""Track a moving camera and fuse its depth into a mesh, as KinectFusion does."""
+
+from argparse import ArgumentParser, Namespace
+
+import numpy as np
+
+from ..errors import InputError
+from ..evaluation.crt import crt_depth
+from ..evaluation.mesh import Fusion, surface_area
+from ..extras import require
+from ..outputs import plots
+from ..outputs.ply import write_ply
+from ..settings import Settings
+from . import arguments as shared
+from .streaming import progress, read_ahead
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    shared.add_recording(parser)
+    shared.add_output(parser, "a .ply file; its picture is the .png beside it")
+    parser.add_argument(
+        "--voxel", type=shared.bounded(float, 0.005, 0.5), default=0.05, help="metres; default 0.05"
+    )
+    parser.add_argument("--crt", action="store_true", help="unwrap with the CRT baseline instead")
+    shared.add_decoder(parser)
+
+
+def run(arguments: Namespace) -> None:
+    recording, frames = shared.recording_of(arguments)
+    picture = shared.picture_beside(arguments, ".ply")
+    require("open3d", "mesh")
+    plots.check_available()
+    decoder = shared.decoder_of(arguments, recording)
+    limits = decoder.settings
+    baseline = Settings.preset(
+        "libfreenect2", min_depth=limits.min_depth, max_depth=limits.max_depth
+    )
+    fusion = Fusion(decoder.camera.lens, arguments.voxel, limits.max_depth)
+    with progress(read_ahead(recording.packets(frames)), len(frames), "fusing") as packets:
+        for packet in packets:
+            if arguments.crt:
+                depth = crt_depth(packet, decoder.calibration, baseline)
+            else:
+                depth = decoder.decode(packet).depth
+            fusion.add(decoder.camera.rectify(depth, np.nan))
+    vertices, triangles = fusion.mesh()
+    if not len(triangles):
+        raise InputError("the frames give no surface; try a larger --voxel")
+    write_ply(arguments.output, vertices, "xyz", triangles)
+    plots.plot_mesh(picture, vertices, fusion.poses)
+    print(f"tracked {len(fusion.poses)} frames and skipped {fusion.skipped}")
+    print(f"surface: {surface_area(vertices, triangles):.1f} square metres")
+    print(f"wrote {arguments.output} and {picture}")

@@ -1,0 +1,59 @@
+"""Simulate a recording or a raw rosbag2, with its true depth."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from ..evaluation.depth_files import TRUTH_FILE, TRUTH_FOLDER, write_truth
+from ..outputs.files import new_folder, whole_file
+from ..outputs.pictures import DEPTH_KEY, colour_depth, save_png, side_by_side
+from ..recordings.bag_writer import typestore, write_raw_bag
+from ..recordings.directory import write_directory
+from ..sensor.packet import Packet
+from ..simulation import SCENES, Simulator
+from . import arguments as shared
+from .streaming import progress
+
+# To TF and to message filters, a stamp of zero means "the latest".
+_FIRST_STAMP_NS = 10**9
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    shared.add_output(parser, "the folder to create")
+    parser.add_argument("--format", choices=("directory", "bag"), default="directory")
+    shared.add_bag_options(parser)
+    parser.add_argument("--namespace", default="/kinect2", help="of a bag's topics")
+    parser.add_argument("--scene", choices=SCENES, default="hall")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--frames", type=shared.bounded(int, 1, 1e6), default=10, help="default 10")
+    parser.add_argument("--moving", action="store_true", help="sweep the camera")
+    shared.add_sensor_model(parser)
+
+
+def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterator[Packet]:
+    for frame, packet in enumerate(simulator.packets(arguments.frames)):
+        if frame == 0:
+            panels = {f"simulated true depth: {DEPTH_KEY}": colour_depth(simulator.truth())}
+            save_png(folder / "truth.png", side_by_side(panels))
+        if frame == 0 or arguments.moving:
+            name = f"{TRUTH_FOLDER}/{frame:06d}.npy" if arguments.moving else TRUTH_FILE
+            with whole_file(folder / name) as partial:
+                write_truth(partial, simulator.truth(frame))
+        yield replace(packet, stamp_ns=packet.stamp_ns + _FIRST_STAMP_NS)
+
+
+def run(arguments: Namespace) -> None:
+    simulator = shared.simulator_of(arguments, arguments.scene, arguments.seed, arguments.moving)
+    if arguments.format == "bag":
+        typestore()
+    with (
+        new_folder(arguments.output, arguments.overwrite) as folder,
+        progress(_packets(simulator, arguments, folder), arguments.frames, "simulating") as packets,
+    ):
+        if arguments.format == "bag":
+            where = arguments.namespace, arguments.storage
+            write_raw_bag(folder, simulator.calibration, packets, *where)
+        else:
+            write_directory(folder, simulator.calibration, packets)
+    print(f"{arguments.frames} simulated frames are in {arguments.output}")

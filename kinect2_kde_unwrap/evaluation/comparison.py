@@ -1,0 +1,52 @@
+"""Scores several methods on one scene."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..sensor.calibration import Calibration
+from ..sensor.packet import Packet
+from .methods import Method
+from .rates import Score, Truth
+
+
+@dataclass
+class Comparison:
+    scores: dict[str, Score] = field(default_factory=dict)
+    # The first frame of each, as a user would get it.
+    examples: dict[str, NDArray] = field(default_factory=dict)
+
+    def add(
+        self,
+        name: str,
+        threshold: float,
+        truth: Truth,
+        depth: NDArray,
+        confidence: NDArray | None = None,
+    ) -> None:
+        if name not in self.scores:
+            self.scores[name] = Score(threshold)
+            rejected = confidence is not None and confidence < threshold
+            self.examples[name] = np.where(rejected, np.nan, depth)
+        self.scores[name].add(truth, depth, confidence)
+
+
+def compare(
+    frames: Iterable[tuple[Packet, NDArray]],
+    calibration: Calibration,
+    methods: Sequence[Method],
+    backend: str = "auto",
+) -> Comparison:
+    """`frames` pairs packets with true depth."""
+    comparison, truth = Comparison(), None
+    decoders = [method.open(calibration, backend) for method in methods]
+    for packet, true_depth in frames:
+        if truth is None or truth.depth is not true_depth:
+            truth = Truth(true_depth)
+        for method, decode in zip(methods, decoders, strict=True):
+            comparison.add(
+                method.name, method.settings.confidence_threshold, truth, *decode(packet)
+            )
+    return comparison

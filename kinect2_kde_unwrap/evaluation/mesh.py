@@ -1,0 +1,81 @@
+"""The paper's KinectFusion use (its section 4.8), with Open3D."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..extras import require
+from ..sensor.calibration import Intrinsics
+
+_TRUNCATION_VOXELS = 4.0
+_KEYFRAME_EVERY = 8
+_MIN_OVERLAP = 0.02
+
+
+class Fusion:
+    """Tracks rectified depth images by point-to-plane odometry, and fuses them in a TSDF volume."""
+
+    def __init__(self, lens: Intrinsics, voxel_m: float, max_depth_m: float) -> None:
+        self._open3d = open3d = require("open3d", "mesh")
+        open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
+        self._matrix = open3d.core.Tensor(lens.matrix)
+        self._limits = {"depth_scale": 1.0, "depth_max": max_depth_m}
+        self._volume = open3d.t.geometry.VoxelBlockGrid(
+            attr_names=("tsdf", "weight"),
+            attr_dtypes=(open3d.core.float32, open3d.core.float32),
+            attr_channels=((1,), (1,)),
+            voxel_size=voxel_m,
+            block_resolution=8,
+            block_count=20_000,
+        )
+        self._keyframe: tuple[object, NDArray] | None = None
+        self.poses: list[NDArray] = []  # camera to first camera
+        self.skipped = 0
+
+    def add(self, depth: NDArray) -> None:
+        geometry = self._open3d.t.geometry
+        image = geometry.Image(np.nan_to_num(depth).astype(np.float32))
+        frame = geometry.RGBDImage(image, image)
+        pose = self._track(frame) if np.isfinite(depth).mean() > _MIN_OVERLAP else None
+        if pose is None:
+            self.skipped += 1
+            return
+        if len(self.poses) % _KEYFRAME_EVERY == 0:
+            self._keyframe = frame, pose
+        self.poses.append(pose)
+        view = image, self._matrix, self._open3d.core.Tensor(np.linalg.inv(pose))
+        options = {**self._limits, "trunc_voxel_multiplier": _TRUNCATION_VOXELS}
+        blocks = self._volume.compute_unique_block_coordinates(*view, **options)
+        self._volume.integrate(blocks, *view, **options)
+
+    def _track(self, frame: object) -> NDArray | None:
+        if self._keyframe is None:
+            return np.eye(4)
+        odometry, (keyframe, key_pose) = self._open3d.t.pipelines.odometry, self._keyframe
+        try:
+            result = odometry.rgbd_odometry_multi_scale(
+                frame,
+                keyframe,
+                self._matrix,
+                self._open3d.core.Tensor(np.linalg.inv(key_pose) @ self.poses[-1]),
+                **self._limits,
+                criteria_list=[odometry.OdometryConvergenceCriteria(n) for n in (12, 6, 3)],
+                method=odometry.Method.PointToPlane,
+                params=odometry.OdometryLossParams(depth_outlier_trunc=0.2),
+            )
+        except RuntimeError:  # a singular system: too little to hold on to
+            return None
+        return key_pose @ result.transformation.numpy() if result.fitness > _MIN_OVERLAP else None
+
+    def mesh(self) -> tuple[NDArray, NDArray]:
+        """Vertices and triangles of what at least three frames saw."""
+        if not self.poses:
+            raise InputError("no frame has enough depth for a mesh")
+        seen = min(3, len(self.poses)) - 0.5
+        mesh = self._volume.extract_triangle_mesh(weight_threshold=seen)
+        return mesh.vertex.positions.numpy(), mesh.triangle.indices.numpy()
+
+
+def surface_area(vertices: NDArray, triangles: NDArray) -> float:
+    a, b, c = vertices[triangles].swapaxes(0, 1)
+    return float(np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2)

@@ -1,0 +1,58 @@
+"""The ways of decoding that can be compared, each named by a short text."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from numpy.typing import NDArray
+
+from ..decoder import Decoder
+from ..errors import InputError, blaming
+from ..parameter_files import read_unwrap_parameters, split_parameters
+from ..sensor.calibration import Calibration
+from ..sensor.packet import Packet
+from ..settings import PRESETS, Settings
+from ..textfiles import parse_yaml
+from .crt import crt_depth
+
+BASELINES = ("crt", "crt-all")
+SYNTAX = (
+    f"a preset ({', '.join(PRESETS)}), crt, crt-all (without outlier rejection) or a parameter "
+    "file, with any changes after a colon: paper:radius=1,hypotheses=3"
+)
+DepthAndConfidence = Callable[[Packet], tuple[NDArray, NDArray | None]]
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    settings: Settings
+    baseline: str | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> "Method":
+        base, _, changes = text.partition(":")
+        if base in BASELINES or base in PRESETS:
+            settings = Settings.preset("libfreenect2" if base in BASELINES else base)
+        elif Path(base).is_file():
+            with blaming(base):
+                settings = split_parameters(read_unwrap_parameters(Path(base)))[1]
+        else:
+            raise InputError(f"unknown method '{base}'; give {SYNTAX}")
+        pairs = [each.partition("=") for each in re.split(r",(?=\s*\w+=)", changes) if each]
+        values = {name.strip(): parse_yaml(value, text) for name, _, value in pairs}
+        return cls(text, settings.replace(**values), base if base in BASELINES else None)
+
+    def open(self, calibration: Calibration, backend: str) -> DepthAndConfidence:
+        """A function that gives depth before any confidence threshold."""
+        if self.baseline:
+            rejecting = self.baseline == "crt"
+            return lambda packet: (crt_depth(packet, calibration, self.settings, rejecting), None)
+        decoder = Decoder(calibration, self.settings.replace(confidence_threshold=0), backend)
+
+        def decode(packet: Packet) -> tuple[NDArray, NDArray]:
+            frame = decoder.decode(packet)
+            return frame.depth, frame.confidence
+
+        return decode

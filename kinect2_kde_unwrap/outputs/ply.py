@@ -1,0 +1,24 @@
+"""Binary PLY."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .files import whole_file
+
+
+def write_ply(
+    path: Path, vertices: NDArray, fields: Sequence[str], triangles: NDArray | None = None
+) -> None:
+    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(vertices)}"]
+    header += [f"property float {field}" for field in fields]
+    body = vertices.astype("<f4").tobytes()
+    if triangles is not None:
+        header += [f"element face {len(triangles)}", "property list uchar int vertex_indices"]
+        faces = np.empty(len(triangles), [("count", "u1"), ("indices", "<i4", 3)])
+        faces["count"], faces["indices"] = 3, triangles
+        body += faces.tobytes()
+    with whole_file(path) as partial:
+        partial.write_bytes("\n".join([*header, "end_header\n"]).encode() + body)
