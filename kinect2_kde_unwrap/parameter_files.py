@@ -1,5 +1,6 @@
 """ROS 2 parameter files, read and written without ROS."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -62,11 +63,31 @@ def _walk(tree: Mapping[Any, Any], node: str) -> Iterator[tuple[str, dict[str, A
                 raise InputError(f"{name} has no value")
             bare = "/" not in node and node != "**"
             pattern = f"/**/{node}".rstrip("/") if bare else f"/{node.lstrip('/')}"
-            yield pattern, {str(name): given for name, given in (value or {}).items()}
+            yield pattern, {str(name): _uniform(given) for name, given in (value or {}).items()}
         elif isinstance(value, dict):
             yield from _walk(value, f"{node}/{key}" if node else str(key))
         else:
             raise InputError(f"'{key}' is not under '{_MARKER}' (with two underscores)")
+
+
+def _uniform(value: Any) -> Any:
+    """ROS refuses a list that mixes 5 and 5.5."""
+    if isinstance(value, list) and any(isinstance(item, float) for item in value):
+        return [float(item) if type(item) is int else item for item in value]
+    return value
+
+
+def values_for_node(sections: Sections, full_name: str) -> dict[str, Any]:
+    """By ROS's rules: `*` stands for one part of the name, and `**` for any number."""
+    values: dict[str, Any] = {}
+    for pattern, section in sections.items():
+        parts = {"**": "(/[^/]+)*", "*": "/[^/]+"}
+        expression = "".join(
+            parts.get(each, f"/{re.escape(each)}") for each in pattern.split("/")[1:]
+        )
+        if re.fullmatch(expression, full_name):
+            values |= section
+    return values
 
 
 def read_unwrap_parameters(path: Path) -> dict[str, Any]:
@@ -90,16 +111,6 @@ def read_unwrap_parameters(path: Path) -> dict[str, Any]:
 
 
 def format_sections(sections: Sections) -> str:
-    """YAML that ROS's own parser takes: it refuses a list that mixes 5 and 5.5."""
-
-    def uniform(value: Any) -> Any:
-        if isinstance(value, list | tuple) and any(isinstance(item, float) for item in value):
-            return [float(item) if type(item) is int else item for item in value]
-        return list(value) if isinstance(value, tuple) else value
-
-    tree = {
-        pattern: {_MARKER: {name: uniform(value) for name, value in values.items()}}
-        for pattern, values in sections.items()
-        if values
-    }
+    """YAML that ROS's own parser takes."""
+    tree = {pattern: {_MARKER: values} for pattern, values in sections.items() if values}
     return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)

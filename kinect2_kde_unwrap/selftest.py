@@ -33,7 +33,9 @@ def check_backend(backend: Backend) -> None:
     own = backend.calibration, backend.settings
     for preset in ("default", "paper"):
         depth = np.zeros((HEIGHT, WIDTH), np.float32)
-        backend.configure(calibration, Settings.preset(preset, cuda_device=own[1].cuda_device))
+        backend.configure(
+            calibration, Settings.preset(preset, radius=2, cuda_device=own[1].cuda_device)
+        )
         backend.decode(packet, {"depth": depth})
         right = np.mean(np.abs(depth - truth) < 0.05)
         if right < 0.99:

@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
     with progress(read_ahead(recording.packets(frames)), len(frames), "fusing") as packets:
         for packet in packets:
             if arguments.crt:
-                depth = crt_depth(packet, decoder.calibration, baseline)
+                depth = crt_depth(packet, decoder.calibration, baseline, upside_down_rays=False)
             else:
                 depth = decoder.decode(packet).depth
             fusion.add(decoder.camera.rectify(depth, np.nan))

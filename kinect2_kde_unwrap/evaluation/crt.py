@@ -22,14 +22,20 @@ def crt_depth(
     calibration: Calibration,
     settings: Settings | None = None,
     reject_outliers: bool = True,
+    upside_down_rays: bool = True,
 ) -> NDArray[np.float32]:
-    """Metres, unmirrored, NaN where rejected. `settings` give the filter and the depth limits."""
+    """Metres, unmirrored, NaN where rejected. `settings` give the filter and the depth limits.
+
+    libfreenect2's CPU pipeline reads its table of rays upside down, which bends depth by up to
+    2% at the top and bottom. `upside_down_rays` does the same, so as to give its output.
+    """
     settings = settings or Settings.preset("libfreenect2")
     raw, _ = demodulate(unpack(packet), calibration.phase_offsets(settings.p0_scale))
     phasors = bilateral_filter(raw, settings)
     turns = _unwrap_in_turn(phase_turns(phasors) * _WRAPS) / _WRAPS
     range_m = turns.sum(axis=0) / (1 / _WRAPS).sum() * KINECT.unit_m
-    depth = camera_of(calibration.intrinsics).depth_from_range(range_m)
+    rows = slice(None, None, -1 if upside_down_rays else 1)
+    depth = camera_of(calibration.intrinsics).depth_from_range(range_m[rows])[rows]
     depth[range_m <= MIN_RANGE_M] = np.nan
     if reject_outliers:
         amplitude = np.abs(phasors)

@@ -73,7 +73,7 @@ class Score:
         present = np.isfinite(depth)
         valid = present & (confidence >= self.threshold)
         right = np.abs(depth - truth.depth) < INLIER_M
-        known = max(1, np.count_nonzero(truth.known))
+        known = max(1, int(np.count_nonzero(truth.known)))
         bins = (np.clip(confidence, 0, 1) * THRESHOLD_STEPS).astype(int)
         for kind, pixels in enumerate((right, present & truth.known & ~right)):
             self._histograms[kind] += np.bincount(bins[pixels], None, THRESHOLD_STEPS + 1) / known

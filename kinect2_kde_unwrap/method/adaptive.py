@@ -24,8 +24,8 @@ BLANK_VARIANCE = 1e-12
 def measure_noise(phasors: NDArray) -> float:
     """The noise of one phasor component, from the quietest parts of one frequency's image.
 
-    The difference of two neighbours, taken across the direction of their sum, is pure noise
-    whatever their amplitudes. Edges and shot noise only raise it, hence a low quantile.
+    The difference of two neighbours, taken across the direction of their sum, is noise alone,
+    nearly whatever their amplitudes. Edges and shot noise only raise it, hence a low quantile.
     Returns 0 where the image shows no noise.
     """
     rows = phasors[:: NOISE_ROW_STEP if len(phasors) > 64 else 1, 1:-1]

@@ -115,7 +115,7 @@ class BagRecording(Recording):
                     yield part, names[connection.topic.lstrip("/")], message
 
     def _first_calibration(self) -> Calibration:
-        found = {}
+        found: dict[str, Any] = {}
         for part, topic, message in self._messages(P0_TOPIC, INTRINSICS_TOPIC):
             with blaming(part), blaming(topic):
                 found.setdefault(topic, _calibration_part(topic, message))

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ class _Subscriber(Node):
         self.reports: list[dict[str, str]] = []
         for name in ("depth_rect", "confidence_rect"):
             self.create_subscription(
-                Image, PRODUCT_TOPICS[name], lambda m, n=name: self._on_image(n, m), stream_qos()
+                Image, PRODUCT_TOPICS[name], partial(self._on_image, name), stream_qos()
             )
         if points:
             topic = PRODUCT_TOPICS["points"]

@@ -104,7 +104,7 @@ class Calibration:
 
     def phase_offsets(self, scale: float) -> NDArray[np.float64]:
         """The offset p0 of each frequency and unmirrored pixel, in radians."""
-        return self.p0[..., ::-1] * -scale
+        return self.p0[..., ::-1] * np.float64(-scale)
 
 
 def check_depth_shift(shift_m: float) -> float:

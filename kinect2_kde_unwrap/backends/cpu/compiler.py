@@ -15,7 +15,7 @@ def _lanes() -> int:
     forced = os.environ.get("KINECT2_KDE_LANES")
     if forced in ("4", "8", "16"):
         return int(forced)
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    features = numba.config.CPU_FEATURES
     if features is None:
         try:
             features = llvmlite.binding.get_host_cpu_features().flatten()

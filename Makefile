@@ -1,0 +1,28 @@
+# Both targets install what they need into a virtual environment of their own.
+PYTHON ?= python3
+ifeq ($(ROS_DISTRO),)
+VENV ?= .venv
+EXTRAS := test,ros-wheels
+else
+# A sourced ROS 2 brings rclpy, and is built against NumPy 1.
+VENV ?= .venv-$(ROS_DISTRO)
+VENV_FLAGS := --system-site-packages
+EXTRAS := test
+PINS := 'numpy<2'
+endif
+
+.PHONY: demo test install
+
+demo: install
+	$(VENV)/bin/python -m kinect2_kde_unwrap.ros.demo $(ARGS)
+
+test: install
+	$(VENV)/bin/python -m pytest $(ARGS)
+
+install: $(VENV)/installed
+
+$(VENV)/installed: setup.py
+	$(PYTHON) -m venv $(VENV_FLAGS) $(VENV)
+	touch $(VENV)/COLCON_IGNORE
+	$(VENV)/bin/python -m pip install --quiet --editable '.[$(EXTRAS)]' $(PINS)
+	touch $@

@@ -1,0 +1,63 @@
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from kinect2_kde_unwrap import open_recording
+from kinect2_kde_unwrap.cli.main import main
+from kinect2_kde_unwrap.recordings.directory import write_directory
+from kinect2_kde_unwrap.ros.transport import private_environment, profile_environment
+from support import cupy_on_host, scenes
+
+REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
+collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
+os.environ.update(private_environment())
+os.environ.update(profile_environment())
+
+
+@pytest.fixture
+def reference():
+    """Opens a recording that comes with libfreenect2's output."""
+    if not REFERENCE.is_dir():
+        pytest.skip("needs the reference recordings in ../shared/reference")
+    return lambda name: open_recording(REFERENCE / name)
+
+
+@pytest.fixture(scope="session")
+def hall_path(tmp_path_factory):
+    """A recording of three simulated frames."""
+    path = tmp_path_factory.mktemp("recordings") / "hall"
+    write_directory(path, scenes.CALIBRATION, scenes.simulator("hall").packets(3))
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command, checks its exit status, and returns all that it printed."""
+
+    def run(*arguments, status=0):
+        actual = main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert actual == status, printed
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def graph(tmp_path):
+    from support.graph import Graph  # imports ROS, which only some tests need
+
+    graph = Graph(tmp_path)
+    yield graph
+    graph.close()
+
+
+@pytest.fixture
+def host_cupy(monkeypatch):
+    scenes.need_compiler()
+    monkeypatch.setitem(sys.modules, "cupy", cupy_on_host)
+    cupy_on_host.reset()
+    return cupy_on_host

@@ -1,0 +1,84 @@
+"""The launch file, on a full ROS 2 with this package built."""
+
+import launch_pytest
+import numpy as np
+import pytest
+from ament_index_python import get_package_share_path, get_packages_with_prefixes
+from composition_interfaces.srv import ListNodes, UnloadNode
+from launch import LaunchDescription
+from launch.actions import IncludeLaunchDescription, RegisterEventHandler
+from launch.event_handlers import OnProcessExit
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+
+from support.graph import pixels
+
+PACKAGE = "kinect2_kde_unwrap"
+pytestmark = pytest.mark.skipif(
+    PACKAGE not in get_packages_with_prefixes(), reason="needs the package built by colcon"
+)
+
+
+@pytest.fixture
+def exit_codes():
+    return {}
+
+
+def launching(graph, exit_codes, **arguments):
+    file = get_package_share_path(PACKAGE) / "launch/kinect2.launch.py"
+    arguments |= {
+        "namespace": graph.namespace,
+        "publish_tf": "tf2_ros" in get_packages_with_prefixes(),
+    }
+
+    def note(event, context):
+        exit_codes[event.process_name] = event.returncode
+
+    return LaunchDescription(
+        [
+            RegisterEventHandler(OnProcessExit(on_exit=note)),
+            IncludeLaunchDescription(
+                PythonLaunchDescriptionSource(str(file)),
+                launch_arguments=[(name, str(value)) for name, value in arguments.items()],
+            ),
+            launch_pytest.actions.ReadyToTest(),
+        ]
+    )
+
+
+@launch_pytest.fixture
+def processes(graph, exit_codes, hall_path, tmp_path):
+    file = tmp_path / "p.yaml"
+    file.write_text(
+        "unwrap: {ros__parameters: {max_depth: 12}}\nbridge: {ros__parameters: {rate: 10}}"
+    )
+    return launching(graph, exit_codes, recording=hall_path, params_file=file)
+
+
+@launch_pytest.fixture
+def composed(graph, exit_codes):
+    return launching(graph, exit_codes, source="simulator", composed=True, iai_topics=True)
+
+
+@pytest.mark.launch(fixture=processes)
+def test_output_arrives_follows_a_parameter_and_ends_cleanly(graph, exit_codes):
+    first = graph.next_message("depth/image_rect")
+    assert 10 < np.nanmax(pixels(first)) <= 12
+    assert first.header.frame_id == f"{graph.namespace[1:]}_ir_optical_frame"
+    assert graph.set(max_depth=4.0).successful
+    graph.wait(lambda: np.nanmax(pixels(graph.next_message("depth/image_rect"))) <= 4)
+    yield
+    assert len(exit_codes) >= 2 and set(exit_codes.values()) == {0}
+
+
+@pytest.mark.launch(fixture=composed)
+def test_components_load_under_iai_names_and_unload(graph, exit_codes):
+    assert graph.next_message("sd/image_depth_rect").encoding == "16UC1"
+    listed = graph.call(ListNodes, "container/_container/list_nodes")
+    ids = dict(zip(listed.full_node_names, listed.unique_ids, strict=True))
+    assert sorted(ids) == [f"{graph.namespace}/bridge", f"{graph.namespace}/unwrap"]
+    unwrap = ids[f"{graph.namespace}/unwrap"]
+    assert graph.call(UnloadNode, "container/_container/unload_node", unique_id=unwrap).success
+    graph.wait(lambda: graph.node.count_publishers("sd/image_depth_rect") == 0)
+    assert graph.next_message("raw/packet").height == 4240
+    yield
+    assert set(exit_codes.values()) == {0}
