@@ -48,8 +48,12 @@ def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
     return int(node.value) if node.value.isdigit() else loader.construct_yaml_int(node)
 
 
+def _matrix(loader: _Loader, node: Any) -> dict[Any, Any]:
+    return loader.construct_mapping(node, deep=True)
+
+
 _Loader.add_constructor("tag:yaml.org,2002:int", _integer)
-_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_yaml_map)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _matrix)
 # YAML 1.1 takes 1e-3 and -.5 for text.
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float",

@@ -248,7 +248,8 @@ def test_a_stalled_subscriber_does_not_stop_the_others(graph, node):
     script = (
         "import rclpy; from sensor_msgs.msg import PointCloud2; rclpy.init();"
         f"node = rclpy.create_node('stalled', namespace='{graph.namespace}');"
-        "node.create_subscription(PointCloud2, 'depth/points', lambda _: print('got', flush=True), 10);"
+        "say = lambda _: print('got', flush=True);"
+        "node.create_subscription(PointCloud2, 'depth/points', say, 10);"
         "rclpy.spin(node)"
     )
     stalled, packet = graph.run("-c", script), hall()
