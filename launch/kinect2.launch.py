@@ -49,6 +49,11 @@ IAI_TOPICS = [
 ]
 
 
+def _stop_all(event: object, context: LaunchContext) -> list[Shutdown]:
+    # launch_ros fails on a second shutdown.
+    return [] if context.is_shutdown else [Shutdown(reason="one of its processes ended")]
+
+
 def _absolute(path: str) -> str:
     return str(Path(path).expanduser().absolute()) if path else ""
 
@@ -77,7 +82,7 @@ def _our_nodes(given: dict[str, Any]) -> list[Any]:
         nodes["unwrap"] = _node_parameters(given, "unwrap", serial=serial, calibration=calibration)
     shared = {"package": PACKAGE, "namespace": given["namespace"] or "/"}
     remappings = IAI_TOPICS if given["iai_topics"] else []
-    process = {**shared, "output": "screen", "on_exit": Shutdown()}
+    process = {**shared, "output": "screen", "on_exit": _stop_all}
     if not given["composed"]:
         return [
             Node(
@@ -140,7 +145,7 @@ def _recorder(given: dict[str, Any]) -> ExecuteProcess:
     raw = (messages.PACKET_TOPIC, messages.P0_TOPIC, messages.INTRINSICS_TOPIC)
     topics = [f"{given['namespace']}/{topic}" for topic in raw]
     command = ["ros2", "bag", "record", "-o", _absolute(given["record"]), *topics]
-    return ExecuteProcess(cmd=command, output="screen", on_exit=Shutdown())
+    return ExecuteProcess(cmd=command, output="screen", on_exit=_stop_all)
 
 
 def _actions(context: LaunchContext) -> list[Any]:
