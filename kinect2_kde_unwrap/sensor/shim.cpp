@@ -23,7 +23,8 @@ struct ErrorLog : libfreenect2::Logger {
 
   ErrorLog() { level_ = Error; }
 
-  void log(Level, const std::string& message) override {
+  void log(Level level, const std::string& message) override {
+    if (level > Error) return;
     std::lock_guard<std::mutex> lock(mutex);
     if (errors.size() < 1000) errors += message + " ";
   }
