@@ -131,3 +131,12 @@ def test_kernels_are_cached_when_the_install_folder_is_not_writable(tmp_path):
     hits = [subprocess.check_output(command, cwd=tmp_path, env=environment) for _ in range(2)]
     assert hits == [b"0\n", b"1\n"]
     assert list((tmp_path / "cache").rglob("*.nbc"))
+
+
+def test_every_code_is_unpacked_as_the_reference_does(decoder):
+    packet = np.random.default_rng(1).bytes(USED_BYTES)
+    expected = Decoder(scenes.CALIBRATION, backend="reference").decode_products(packet, ["ir"])[
+        "ir"
+    ]
+    assert 0.2 < np.mean(expected < 65535) < 0.99
+    np.testing.assert_allclose(decoder.decode(packet).ir, expected, rtol=1e-5)

@@ -12,6 +12,7 @@ from ...sensor.packet import WIDTH
 from .compiler import LANES, inline, stage
 from .rows import LEFT, POWER, UP, UP_LEFT, UP_RIGHT, VARIANCE, get, put
 from .simd import Vec, maximum, minimum, splat
+from .window import total_weight, weighted_sum
 
 
 @inline
@@ -51,15 +52,13 @@ def adaptive_first_row(above: NDArray, row: NDArray, below: NDArray, out: NDArra
         nw, n, ne = get(row, UP_LEFT, x), get(row, UP, x), get(row, UP_RIGHT, x)
         w, e = get(row, LEFT, x), get(row, LEFT, x + 1)
         sw, s, se = get(below, UP_RIGHT, x - 1), get(below, UP, x), get(below, UP_LEFT, x + 1)
-        normaliser = 1.0 / (((1.0 + nw) + (n + ne)) + ((w + e) + (sw + s + se)))
+        weights = nw, n, ne, w, e, sw, s, se
+        normaliser = 1.0 / total_weight(weights)
         squares = (1.0 + nw * nw + n * n + ne * ne + w * w) + (e * e + sw * sw + s * s + se * se)
         put(out, VARIANCE, x, squares * normaliser * normaliser)
         power = splat(-0.0)
         for p in range(6):
-            upper = nw * get(above, p, x - 1) + n * get(above, p, x) + ne * get(above, p, x + 1)
-            lower = sw * get(below, p, x - 1) + s * get(below, p, x) + se * get(below, p, x + 1)
-            middle = get(row, p, x) + w * get(row, p, x - 1) + e * get(row, p, x + 1)
-            mean = (upper + lower + middle) * normaliser
+            mean = weighted_sum(weights, above, row, below, p, x) * normaliser
             power += mean * mean
             put(out, p, x, mean)
         put(out, POWER, x, power)

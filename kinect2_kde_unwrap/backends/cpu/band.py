@@ -6,7 +6,7 @@ from ...sensor.packet import HEIGHT
 from ..base import MIN_NOISE
 from ..constants import ADAPTIVE, BILATERAL
 from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
-from .bilateral import bilateral_row, copy_row
+from .bilateral import bilateral_row, copy_row, link_phases
 from .compiler import kernel
 from .demodulate import demodulate_row, measure_noise
 from .rank import rank_row
@@ -52,10 +52,12 @@ def decode_band(
             continue
         for level in range(c.passes):
             step = STEPS[level]
-            if c.filter == ADAPTIVE and max(0, first - margin) <= y < HEIGHT:
-                link_row(
-                    phasors[phasor_slot(level, y - step)], phasors[phasor_slot(level, y)], step, c
-                )
+            if max(0, first - margin) <= y < HEIGHT:
+                above, row = phasors[phasor_slot(level, y - step)], phasors[phasor_slot(level, y)]
+                if c.filter == ADAPTIVE:
+                    link_row(above, row, step, c)
+                elif c.filter == BILATERAL:
+                    link_phases(above, row, c)
             y, margin = y - step, margin - step
             if not max(0, first - margin) <= y < HEIGHT:
                 continue

@@ -1,14 +1,17 @@
-"""The bilateral filter, one output row at a time."""
+"""The bilateral filter, one row at a time. Like the adaptive one, it links each pair once."""
 
 from typing import Any
 
 from numpy.typing import NDArray
 
 from ...sensor.packet import WIDTH
-from .compiler import LANES, inline, stage
+from .compiler import LANES, stage
 from .maths import exp2
-from .rows import INVERSE_AMPLITUDE, get, put
-from .simd import Vec, splat, where
+from .rows import BILATERAL_LINKS, INVERSE_AMPLITUDE, get, put
+from .simd import splat, where
+from .window import total_weight, weighted_sum
+
+_LEFT, _UP, _UP_LEFT, _UP_RIGHT = range(4)
 
 
 @stage
@@ -18,37 +21,43 @@ def copy_row(row: NDArray, out: NDArray) -> None:
             put(out, plane, x, get(row, plane, x))
 
 
-@inline
-def _add_if_in_phase(sums: Any, own: Any, row: NDArray, m: int, x: int, spatial: Vec) -> Any:
-    real_sum, imaginary_sum, weights = sums
-    steep_real, steep_imaginary, steepness, bright = own
-    real, imaginary = get(row, 2 * m, x), get(row, 2 * m + 1, x)
-    inverse = get(row, INVERSE_AMPLITUDE + m, x)
-    alike = exp2((steep_real * real + steep_imaginary * imaginary) * inverse - steepness)
-    weight = spatial * where(bright, where(inverse > 0.0, alike, 0.0), 1.0)
-    return real_sum + weight * real, imaginary_sum + weight * imaginary, weights + weight
+@stage
+def link_phases(above: NDArray, row: NDArray, c: Any) -> None:
+    """The weight between two bright pixels; 0 if either is dim."""
+    steepness = splat(c.bilateral_log2)
+    for m in range(3):
+        for link in range(4):
+            other, dx = row if link == _LEFT else above, (-1, 0, -1, 1)[link]
+            spatial = splat(c.bilateral_side ** (1 if link <= _UP else 2))
+            for x in range(0, WIDTH, LANES):
+                dot = get(row, 2 * m, x) * get(other, 2 * m, x + dx)
+                dot += get(row, 2 * m + 1, x) * get(other, 2 * m + 1, x + dx)
+                scale = get(row, INVERSE_AMPLITUDE + m, x) * get(
+                    other, INVERSE_AMPLITUDE + m, x + dx
+                )
+                weight = exp2(dot * (scale * steepness) - steepness) * where(
+                    scale > 0.0, spatial, 0.0
+                )
+                put(row, BILATERAL_LINKS + 4 * m + link, x, weight)
 
 
 @stage
 def bilateral_row(above: NDArray, row: NDArray, below: NDArray, c: Any, out: NDArray) -> None:
-    steepness, side = splat(c.bilateral_log2), splat(c.bilateral_side)
+    side = splat(c.bilateral_side)
     corner = side * side
     for m in range(3):
+        links = BILATERAL_LINKS + 4 * m
         for x in range(0, WIDTH, LANES):
-            real, imaginary = get(row, 2 * m, x), get(row, 2 * m + 1, x)
-            scale = get(row, INVERSE_AMPLITUDE + m, x) * steepness
-            own = (
-                real * scale,
-                imaginary * scale,
-                steepness,
-                get(row, INVERSE_AMPLITUDE + m, x) > 0.0,
-            )
-            sums = real, imaginary, splat(1.0)
-            for dx in range(-1, 2):
-                sums = _add_if_in_phase(sums, own, above, m, x + dx, corner if dx else side)
-                sums = _add_if_in_phase(sums, own, below, m, x + dx, corner if dx else side)
-                if dx:
-                    sums = _add_if_in_phase(sums, own, row, m, x + dx, side)
-            normaliser = 1.0 / sums[2]
-            put(out, 2 * m, x, sums[0] * normaliser)
-            put(out, 2 * m + 1, x, sums[1] * normaliser)
+            bright = get(row, INVERSE_AMPLITUDE + m, x) > 0.0
+            nw = where(bright, get(row, links + _UP_LEFT, x), corner)
+            n = where(bright, get(row, links + _UP, x), side)
+            ne = where(bright, get(row, links + _UP_RIGHT, x), corner)
+            w = where(bright, get(row, links + _LEFT, x), side)
+            e = where(bright, get(row, links + _LEFT, x + 1), side)
+            sw = where(bright, get(below, links + _UP_RIGHT, x - 1), corner)
+            s = where(bright, get(below, links + _UP, x), side)
+            se = where(bright, get(below, links + _UP_LEFT, x + 1), corner)
+            weights = nw, n, ne, w, e, sw, s, se
+            normaliser = 1.0 / total_weight(weights)
+            for p in range(2 * m, 2 * m + 2):
+                put(out, p, x, weighted_sum(weights, above, row, below, p, x) * normaliser)

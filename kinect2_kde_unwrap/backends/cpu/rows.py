@@ -16,8 +16,10 @@ PAD = 16
 STRIDE = WIDTH + 2 * PAD
 
 # A phasor row: real and imaginary part of each frequency, then what its filter needs.
-VARIANCE, POWER, LEFT, UP, UP_LEFT, UP_RIGHT, PHASOR_PLANES = range(6, 13)  # adaptive
+VARIANCE, POWER, LEFT, UP, UP_LEFT, UP_RIGHT = range(6, 12)  # adaptive
 INVERSE_AMPLITUDE = 6  # bilateral, three planes; 0 where the pixel is dim
+BILATERAL_LINKS = 9  # four planes a frequency
+PHASOR_PLANES = 21
 
 # A ballot row: three planes each for the hypotheses, then one each for the pixel.
 RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))
