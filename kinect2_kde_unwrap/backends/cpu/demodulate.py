@@ -27,7 +27,7 @@ from ..base import MIN_NOISE
 from ..constants import ABSENT, ADAPTIVE
 from .compiler import LANES, inline, stage
 from .rows import INVERSE_AMPLITUDE, PAD, POWER, VARIANCE, Scratch, get, put
-from .simd import Vec, load, load_word, maximum, minimum, splat, sqrt, store, where
+from .simd import Vec, load, load_word, maximum, minimum, prefetch, splat, sqrt, store, where
 
 _CODE_VALUES = CODE_VALUES.astype(np.float32)
 _SINE_OF_STEP = math.sqrt(0.75)
@@ -41,6 +41,8 @@ def _unpack(packet: NDArray, y: int, frequency: int, samples: NDArray) -> None:
     for plane in range(3 * frequency, 3 * frequency + 3):
         start = plane * SUB_IMAGE_BYTES + stored_row * ROW_BYTES
         row = samples[plane]
+        for byte in range(0, ROW_BYTES, 64):
+            prefetch(packet, start + byte + (ROW_BYTES if y < HEIGHT // 2 else -ROW_BYTES))
         for quarter in range(4):
             for octet in range(16):
                 # Eight codes fill eleven bytes; two overlapping words hold four of them each.
@@ -86,6 +88,8 @@ def demodulate_row(
     min_amplitude = splat(c.bilateral_min_amplitude)
     for x in range(0, WIDTH, LANES):
         amplitudes = powers = splat(0.0)
+        for ahead in range(0, 6 * LANES, 16):
+            prefetch(rotations, 6 * (WIDTH + x) + ahead)
         for m in range(3):
             real, imaginary, power = _phasor(samples, rotations, m, x)
             amplitude = sqrt(power) * GAINS[m]

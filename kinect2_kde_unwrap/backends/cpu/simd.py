@@ -165,6 +165,19 @@ def load_word(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for an element to be brought to the cache. It may lie outside the array."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_element(context, builder, array, *values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # read, second level, data
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def add_to_exponent(typing: Any, value: Any, biased: Any) -> Any:
     """`value` times two to the power of the integer in the low mantissa bits of `biased`."""
 
