@@ -50,9 +50,6 @@ class UnwrapNode(BaseNode):
         self._options, self._settings = split_parameters(given)
         self.declare(asdict(self._options) | asdict(self._settings))
         self._user_calibration = _user_calibration(self._options)
-        self._decoder = _new_decoder(self._options, self._settings)
-        self.get_logger().info(f"back end {self._decoder.describe()}")
-
         self._p0: NDArray | None = None
         self._intrinsics: Intrinsics | None = None
         self._calibration: Calibration | None = None
@@ -67,6 +64,10 @@ class UnwrapNode(BaseNode):
         for qos in (LATCHED, stream_qos("best_effort")):
             self.subscribe(Image, P0_TOPIC, self._on_p0, qos)
             self.subscribe(CameraInfo, INTRINSICS_TOPIC, self._on_intrinsics, qos)
+
+        # The calibration arrives while this loads; packets are asked for only once it is ready.
+        self._decoder = _new_decoder(self._options, self._settings)
+        self.get_logger().info(f"back end {self._decoder.describe()}")
         self._input = self._subscribe_to_packets()
         self._mailbox: Mailbox[_Job] = Mailbox()
         self._worker = threading.Thread(target=self._work, name="kde-decode", daemon=True)
