@@ -46,7 +46,7 @@ class Settings(Options):
     phase_filter: str = option(
         "adaptive", "Filter on the phasors", choices=("adaptive", "bilateral", "none")
     )
-    adaptive_passes: int = option(3, "Passes of the adaptive filter: 3, 9, 21 pixels wide", 1, 3)
+    adaptive_passes: int = option(3, "Filter passes: up to 3, 9 or 21 pixels wide", 1, 3)
     adaptive_tolerance: float = option(
         4.0, "Squared difference, over that which noise explains, where a neighbour ends", 1, 1000
     )
@@ -68,7 +68,7 @@ class Settings(Options):
     )
     signal_snr: float = option(12.0, "measured: the ratio at which a signal is half sure", 0.1, 1e4)
     multipath_phase: float = option(0.12, "measured: phase error at any signal, radians", 0.01, 3)
-    alias_albedo: float = option(1.2, "measured: brightest surface beyond 18.75 m", 0.01, 100)
+    alias_albedo: float = option(1.2, "measured: albedo to allow for beyond 18.75 m", 0.01, 100)
     alias_margin: float = option(5.5, "measured: sigmas by which a signal must beat it", 0, 10)
     alias_confidence: float = option(0.35, "measured: confidence factor if it does not", 0, 1)
     noise_gamma: Floats = option((3.57, 2.7, 4.35), "inverse: gamma", 1e-3, 1000)

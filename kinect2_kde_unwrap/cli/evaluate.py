@@ -111,7 +111,6 @@ def _as_json(score: Score) -> dict[str, object]:
 
 
 def _write(folder: Path, results: dict[str, Comparison]) -> None:
-    folder.mkdir(parents=True)
     scenes = {scene: result.scores for scene, result in results.items()}
     report = {
         scene: {name: _as_json(score) for name, score in scores.items()}

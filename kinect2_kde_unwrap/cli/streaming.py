@@ -14,10 +14,13 @@ T = TypeVar("T")
 
 @contextmanager
 def progress(items: Iterable[T], total: int, what: str) -> Iterator[Iterator[T]]:
-    """The items, with a bar. Ctrl-C or SIGTERM lets the current one finish."""
+    """The items, with a bar. Ctrl-C or SIGTERM lets the current one finish; a second does not."""
     interrupted = threading.Event()
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(number, lambda *_: interrupted.set()) for number in numbers]
+
+    def interrupt(*_: object) -> None:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        interrupted.set()
 
     def counted() -> Iterator[T]:
         for item in items:
@@ -26,9 +29,13 @@ def progress(items: Iterable[T], total: int, what: str) -> Iterator[Iterator[T]]
             if interrupted.is_set():
                 raise KeyboardInterrupt
 
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    before = [signal.signal(number, interrupt) for number in numbers]
     try:
         with tqdm(total=total, desc=what, unit="frame", delay=1, mininterval=0.5) as bar:
             yield counted()
+        if interrupted.is_set():
+            raise KeyboardInterrupt
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)

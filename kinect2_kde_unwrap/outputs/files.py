@@ -51,11 +51,15 @@ def check_free_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) 
 
 @contextmanager
 def new_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
-    """Clears the way for a folder that the caller creates, and marks that as our output."""
+    """An empty folder, marked as our output afterwards. One that exists may be a mount point."""
     check_free_folder(path, overwrite, inputs)
     path = path.resolve()
-    if path.is_dir():
-        shutil.rmtree(path)
+    path.mkdir(parents=True, exist_ok=True)
+    for entry in path.iterdir():
+        if entry.is_dir() and not entry.is_symlink():
+            shutil.rmtree(entry)
+        else:
+            entry.unlink()
     try:
         yield path
     finally:

@@ -1,4 +1,4 @@
-"""The formats that decoded frames are written in. Each fills a new folder."""
+"""The formats that decoded frames are written in. Each fills an empty folder."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -35,10 +35,6 @@ class Writer(ABC):
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.open()
-
-    def open(self) -> None:
-        self.target.folder.mkdir(parents=True)
 
     @abstractmethod
     def write(self, index: int, stamp_ns: int, products: Products) -> None: ...
@@ -68,8 +64,9 @@ class Writer(ABC):
 class BagOutput(Writer):
     products = tuple(PRODUCT_TOPICS)
 
-    def open(self) -> None:
-        self._bag = BagWriter(self.target.folder, self.target.namespace, self.target.storage)
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self._bag = BagWriter(target.folder, target.namespace, target.storage)
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
         build = self._bag.build
@@ -88,7 +85,8 @@ class TumOutput(Writer):
 
     products = ("depth_rect", "confidence_rect", "ir_rect")
 
-    def open(self) -> None:
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
         for name in ("depth", "rgb", "ir", "confidence"):
             (self.target.folder / name).mkdir(parents=True)
             self._append(name, f"# {name} images\n# timestamp filename")
@@ -120,8 +118,8 @@ class TumOutput(Writer):
 class NumpyOutput(Writer):
     products = ("depth", "confidence", "ir", "depth_rect", "confidence_rect", "ir_rect")
 
-    def open(self) -> None:
-        super().open()
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
         self._write_camera()
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:

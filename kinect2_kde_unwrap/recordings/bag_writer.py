@@ -34,6 +34,8 @@ class BagWriter:
         )
         self._prefix = f"/{namespace.strip('/')}".rstrip("/")
         self._connections: dict[str, Any] = {}
+        if path.is_dir() and not any(path.iterdir()):
+            path.rmdir()  # rosbags insists on making the folder
         # Version 8 keeps QoS as text, which Humble reads too.
         plugin = rosbag2.StoragePlugin[storage.upper()]
         self._writer = rosbag2.Writer(path, version=8, storage_plugin=plugin)

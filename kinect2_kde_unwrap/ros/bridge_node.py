@@ -10,6 +10,7 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs.msg import CameraInfo, Image
 
+from ..bridge_options import BridgeOptions
 from ..errors import InputWarning, Kinect2Error
 from ..messages import INTRINSICS_TOPIC, P0_TOPIC, PACKET_TOPIC
 from ..sensor.calibration import Calibration
@@ -18,7 +19,7 @@ from ..sensor.packet import Packet
 from .base_node import BaseNode, Report
 from .conversion import LATCHED, build, stream_qos
 from .process import run
-from .sources import BridgeOptions, Source, open_source
+from .sources import Source, open_source
 
 # Lets a new calibration reach the subscribers before the packets that need it.
 _SETTLE_S = 0.25

@@ -60,6 +60,15 @@ def _init(arguments: list[str]) -> None:
             raise InputError(f"ROS refuses the arguments: {error}") from error
 
 
+def _spin_once(executor: Executor, node: Node) -> None:
+    try:
+        executor.spin_once(timeout_sec=0.25)
+    except Exception as error:  # rclpy itself can raise on a message or a request
+        if not node.context.ok():
+            raise
+        node.get_logger().error(f"carrying on after {error!r}", throttle_duration_sec=5)
+
+
 def run(make_node: Callable[[Executor], Node]) -> int:
     """Spin until SIGINT or SIGTERM, and return the exit status."""
     node, stopping = None, False
@@ -81,7 +90,7 @@ def run(make_node: Callable[[Executor], Node]) -> int:
         node = make_node(executor)
         executor.add_node(node)
         while not stopping:
-            executor.spin_once(timeout_sec=0.25)
+            _spin_once(executor, node)
     except Kinect2Error as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

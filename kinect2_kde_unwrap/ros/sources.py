@@ -4,18 +4,17 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
+from ..bridge_options import BridgeOptions
 from ..errors import InputError, Kinect2Error, UnavailableError
-from ..messages import OPTICAL_FRAME
-from ..options import Options, option
 from ..recordings import open_recording
 from ..sensor.calibration import Calibration
 from ..sensor.clock import FRAME_NS, DeviceClock
 from ..sensor.device import Device, load_shim
 from ..sensor.packet import Packet, packet_bytes
-from ..simulation import SCENES, Simulator, make_scene
+from ..simulation import Simulator, make_scene
 from .conversion import message_array
 
 _SILENCE_S = 2.0
@@ -24,26 +23,6 @@ _RETRY_S = 1.0
 _MAX_LAG_S = 0.05
 _MAX_GAP_NS = 10**9
 _MAX_HELD = 16
-
-
-@dataclass(frozen=True)
-class BridgeOptions(Options):
-    source: str = option(
-        "auto",
-        "auto is the recording if one is given, else the device",
-        choices=("auto", "device", "recording", "simulator"),
-    )
-    frame_id: str = option(OPTICAL_FRAME, "Frame of every message, and so of every output")
-    serial: str = option("", "device: which sensor; needed if several are connected")
-    recording: str = option("", "recording: its path, in any format")
-    recording_calibration: str = option("", "recording: calibration, for loose packets and logs")
-    recording_namespace: str = option("", "recording: which sensor of a bag that holds several")
-    loop: bool = option(True, "recording, simulator: start again at the end")
-    rate: float = option(0.0, "recording, simulator: frames a second; 0 is as recorded", 0, 1000)
-    scene: str = option("hall", "simulator: the scene", choices=SCENES)
-    seed: int = option(0, "simulator: seed of the furniture and the noise", 0, 2**31 - 1)
-    moving: bool = option(False, "simulator: sweep the camera")
-    frames: int = option(6, "simulator: frames to render before it starts", 1, 120)
 
 
 class Outlet(Protocol):

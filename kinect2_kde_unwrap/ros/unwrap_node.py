@@ -60,8 +60,8 @@ class UnwrapNode(BaseNode):
             for name, topic in PRODUCT_TOPICS.items()
         }
         self._infos = [self.publisher(CameraInfo, name, stream_qos()) for name in INFO_TOPICS]
-        # The first matches only latched publishers; the second also a bag that repeats them.
-        for qos in (LATCHED, stream_qos("best_effort")):
+        # The first matches only latched publishers; the second also a bag that just repeats.
+        for qos in (LATCHED, stream_qos()):
             self.subscribe(Image, P0_TOPIC, self._on_p0, qos)
             self.subscribe(CameraInfo, INTRINSICS_TOPIC, self._on_intrinsics, qos)
 

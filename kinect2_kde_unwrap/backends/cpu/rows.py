@@ -79,6 +79,16 @@ def put(row: NDArray, plane: int, x: int, value: Vec) -> None:
 
 
 @inline
+def add(row: NDArray, plane: int, x: int, value: Vec) -> None:
+    put(row, plane, x, get(row, plane, x) + value)
+
+
+@inline
+def ballot_slot(radius: int, y: int) -> int:
+    return y % (2 * radius + 1)
+
+
+@inline
 def phasor_slot(level: int, y: int) -> int:
     """Where row `y` is kept as it stands after `level` filter passes."""
     return RING_START[level] + y % RING_ROWS[level] if 0 <= y < HEIGHT else ABSENT_ROW

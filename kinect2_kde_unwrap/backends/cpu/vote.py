@@ -1,4 +1,4 @@
-"""The vote, and depth from its winner.
+"""The vote.
 
 Each pair of pixels is visited once, when the lower one's row arrives, and its kernel values go
 to both. A row is therefore complete `radius` rows after it arrived.
@@ -7,27 +7,22 @@ to both. A row is therefore complete `radius` rows after it arrived.
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from ...sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE
-from ...sensor.packet import HEIGHT, MAX_RANGE_M, WIDTH
-from ..base import MIN_RANGE_M
+from ...sensor.packet import WIDTH
 from .compiler import LANES, inline, stage
 from .rows import (
     BALLOT_PLANES,
     DENSITY,
-    LEAST_AMPLITUDE,
-    OWN_SIGNAL,
     RANGE,
     STRIDE,
-    TOTAL_WEIGHT,
     WEIGHT,
     Scratch,
+    add,
+    ballot_slot,
     get,
-    put,
 )
-from .simd import Vec, load, maximum, minimum, splat, store, where
+from .simd import Vec, maximum, splat
 
 # exp(-s) is within 0.0002 of (FLOOR + max(VERTEX - SLOPE * s, 0) ** 2) ** 16, which takes fewer
 # steps than `exp2`. The spatial weight is a shift of the vertex.
@@ -38,11 +33,6 @@ _PARABOLA_FLOOR, _PARABOLA_VERTEX, _PARABOLA_SLOPE = 0.45875409, 0.73569126, 0.0
 def range_scale(c: Any) -> float:
     """Ballots hold ranges times this, which spares the kernel a multiplication."""
     return math.sqrt(_PARABOLA_SLOPE / 2) / c.kernel_scale
-
-
-@inline
-def ballot_slot(c: Any, y: int) -> int:
-    return y % (2 * c.radius + 1)
 
 
 @inline
@@ -60,8 +50,8 @@ def _vote_for_itself(row: NDArray, count: int) -> None:
         for j in range(i):
             for x in range(0, WIDTH, LANES):
                 k = _kernel(get(row, RANGE + i, x) - get(row, RANGE + j, x), _PARABOLA_VERTEX)
-                put(row, DENSITY + i, x, get(row, DENSITY + i, x) + k * get(row, WEIGHT + j, x))
-                put(row, DENSITY + j, x, get(row, DENSITY + j, x) + k * get(row, WEIGHT + i, x))
+                add(row, DENSITY + i, x, k * get(row, WEIGHT + j, x))
+                add(row, DENSITY + j, x, k * get(row, WEIGHT + i, x))
 
 
 @stage
@@ -69,22 +59,15 @@ def _exchange_planes(scratch: Scratch, own: int, taps: int, mine: int, theirs: i
     """Votes between one hypothesis of this row and one of its neighbours."""
     ballots = scratch.ballots
     for x in range(0, WIDTH, LANES):
-        own_range, own_weight = (
-            get(ballots, RANGE + mine, own + x),
-            get(ballots, WEIGHT + mine, own + x),
-        )
+        own_range = get(ballots, RANGE + mine, own + x)
+        own_weight = get(ballots, WEIGHT + mine, own + x)
         density = splat(0.0)
         for tap in range(taps):
             near = scratch.tap_offsets[tap] + x
             k = _kernel(get(ballots, RANGE + theirs, near) - own_range, scratch.tap_vertices[tap])
             density += k * get(ballots, WEIGHT + theirs, near)
-            put(
-                ballots,
-                DENSITY + theirs,
-                near,
-                get(ballots, DENSITY + theirs, near) + k * own_weight,
-            )
-        put(ballots, DENSITY + mine, own + x, get(ballots, DENSITY + mine, own + x) + density)
+            add(ballots, DENSITY + theirs, near, k * own_weight)
+        add(ballots, DENSITY + mine, own + x, density)
 
 
 @stage
@@ -106,18 +89,13 @@ def _exchange_two_by_two(scratch: Scratch, own: int, taps: int) -> None:
             a, b, c, d = a * a + floor, b * b + floor, c * c + floor, d * d + floor
             for _ in range(4):
                 a, b, c, d = a * a, b * b, c * c, d * d
-            put(ballots, DENSITY, near, get(ballots, DENSITY, near) + a * weight0 + b * weight1)
-            put(
-                ballots,
-                DENSITY + 1,
-                near,
-                get(ballots, DENSITY + 1, near) + c * weight0 + d * weight1,
-            )
+            add(ballots, DENSITY, near, a * weight0 + b * weight1)
+            add(ballots, DENSITY + 1, near, c * weight0 + d * weight1)
             near0, near1 = get(ballots, WEIGHT, near), get(ballots, WEIGHT + 1, near)
             density0 = density0 + a * near0 + c * near1
             density1 = density1 + b * near0 + d * near1
-        put(ballots, DENSITY, at, get(ballots, DENSITY, at) + density0)
-        put(ballots, DENSITY + 1, at, get(ballots, DENSITY + 1, at) + density1)
+        add(ballots, DENSITY, at, density0)
+        add(ballots, DENSITY + 1, at, density1)
 
 
 @stage
@@ -125,62 +103,22 @@ def vote_row(scratch: Scratch, c: Any, y: int, first: int, last: int) -> None:
     """Exchange votes between row `y` and those above, where either is in `first` to `last`."""
     if y < first:
         return
-    _vote_for_itself(scratch.ballots[ballot_slot(c, y)], c.hypotheses)
+    _vote_for_itself(scratch.ballots[ballot_slot(c.radius, y)], c.hypotheses)
     taps, side_log = 0, math.log(c.spatial[1])
     # Successive taps lie in different rows, so none loads what the one before has just stored.
     for dx in range(-c.radius, c.radius + 1):
         for dy in range(max(0, y - last + 1), min(c.radius, y) + 1):
             if dy > 0 or dx > 0:
-                scratch.tap_offsets[taps] = ballot_slot(c, y - dy) * BALLOT_PLANES * STRIDE + dx
+                scratch.tap_offsets[taps] = (
+                    ballot_slot(c.radius, y - dy) * BALLOT_PLANES * STRIDE + dx
+                )
                 spatial_log = (dy * dy + dx * dx) * side_log
                 scratch.tap_vertices[taps] = _PARABOLA_VERTEX + _PARABOLA_SLOPE * spatial_log
                 taps += 1
-    own = ballot_slot(c, y) * BALLOT_PLANES * STRIDE
+    own = ballot_slot(c.radius, y) * BALLOT_PLANES * STRIDE
     if c.hypotheses > 1:
         _exchange_two_by_two(scratch, own, taps)
     for mine in range(c.hypotheses):
         for theirs in range(c.hypotheses):
             if c.hypotheses == 1 or max(mine, theirs) > 1:
                 _exchange_planes(scratch, own, taps, mine, theirs)
-
-
-@stage
-def depth_row(
-    scratch: Scratch, c: Any, y: int, rays: NDArray, depth: NDArray, confidence: NDArray
-) -> None:
-    # The sum of the weights is a separable blur: down the columns here, along the row below.
-    columns = scratch.column_weights
-    top = max(0, y - c.radius)
-    for near in range(top, min(HEIGHT, y + c.radius + 1)):
-        row, spatial = scratch.ballots[ballot_slot(c, near)], splat(c.spatial[abs(near - y)])
-        for x in range(0, WIDTH, LANES):
-            weight = spatial * get(row, TOTAL_WEIGHT, x)
-            put(columns, 0, x, weight + get(columns, 0, x) if near > top else weight)
-
-    row = scratch.ballots[ballot_slot(c, y)]
-    to_metres = splat(1 / range_scale(c))
-    white = splat(WHITE_AMPLITUDE * c.alias_albedo)
-    for x in range(0, WIDTH, LANES):
-        total = get(columns, 0, x)
-        for dx in range(1, c.radius + 1):
-            total += c.spatial[dx] * (get(columns, 0, x - dx) + get(columns, 0, x + dx))
-        density, range_m = get(row, DENSITY, x), get(row, RANGE, x)
-        for h in range(1, c.hypotheses):
-            range_m = where(get(row, DENSITY + h, x) > density, get(row, RANGE + h, x), range_m)
-            density = maximum(get(row, DENSITY + h, x), density)
-        range_m *= to_metres
-        at = y * WIDTH + x
-        ray_x, length = load(rays, at), load(rays, 2 * HEIGHT * WIDTH + at)
-
-        far = (range_m + MAX_RANGE_M) * length * length
-        ratio = minimum(maximum(get(row, LEAST_AMPLITUDE, x) * far * far / white, 1e-3), 100.0)
-        ratio *= ratio
-        ratio *= ratio
-        sure = density / maximum(total, c.min_weight_sum) * get(row, OWN_SIGNAL, x)
-        sure *= 1.0 - c.alias_loss / (1.0 + ratio * ratio)
-        sure = where(length > 0.0, minimum(sure, 1.0), 0.0)
-
-        z = range_m * range_m / (range_m * length - (LIGHT_X_M / 2) * ray_x) + c.depth_offset
-        valid = (sure >= c.threshold) & (range_m > MIN_RANGE_M)
-        store(depth, at, where(valid & (z >= c.min_depth) & (z <= c.max_depth), z, np.nan))
-        store(confidence, at, sure)

@@ -1,0 +1,66 @@
+"""From a row's finished vote to its confidence and depth."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE
+from ...sensor.packet import HEIGHT, MAX_RANGE_M, WIDTH
+from ..base import MIN_RANGE_M
+from .compiler import LANES, stage
+from .rows import (
+    DENSITY,
+    LEAST_AMPLITUDE,
+    OWN_SIGNAL,
+    RANGE,
+    TOTAL_WEIGHT,
+    Scratch,
+    ballot_slot,
+    get,
+    put,
+)
+from .simd import load, maximum, minimum, splat, store, where
+from .vote import range_scale
+
+
+@stage
+def depth_row(
+    scratch: Scratch, c: Any, y: int, rays: NDArray, depth: NDArray, confidence: NDArray
+) -> None:
+    # The sum of the weights is a separable blur: down the columns here, along the row below.
+    columns = scratch.column_weights
+    top = max(0, y - c.radius)
+    for near in range(top, min(HEIGHT, y + c.radius + 1)):
+        row, spatial = scratch.ballots[ballot_slot(c.radius, near)], splat(c.spatial[abs(near - y)])
+        for x in range(0, WIDTH, LANES):
+            weight = spatial * get(row, TOTAL_WEIGHT, x)
+            put(columns, 0, x, weight + get(columns, 0, x) if near > top else weight)
+
+    row = scratch.ballots[ballot_slot(c.radius, y)]
+    to_metres = splat(1 / range_scale(c))
+    white = splat(WHITE_AMPLITUDE * c.alias_albedo)
+    for x in range(0, WIDTH, LANES):
+        total = get(columns, 0, x)
+        for dx in range(1, c.radius + 1):
+            total += c.spatial[dx] * (get(columns, 0, x - dx) + get(columns, 0, x + dx))
+        density, range_m = get(row, DENSITY, x), get(row, RANGE, x)
+        for h in range(1, c.hypotheses):
+            range_m = where(get(row, DENSITY + h, x) > density, get(row, RANGE + h, x), range_m)
+            density = maximum(get(row, DENSITY + h, x), density)
+        range_m *= to_metres
+        at = y * WIDTH + x
+        ray_x, length = load(rays, at), load(rays, 2 * HEIGHT * WIDTH + at)
+
+        far = (range_m + MAX_RANGE_M) * length * length
+        ratio = minimum(maximum(get(row, LEAST_AMPLITUDE, x) * far * far / white, 1e-3), 100.0)
+        ratio *= ratio
+        ratio *= ratio
+        sure = density / maximum(total, c.min_weight_sum) * get(row, OWN_SIGNAL, x)
+        sure *= 1.0 - c.alias_loss / (1.0 + ratio * ratio)
+        sure = where(length > 0.0, minimum(sure, 1.0), 0.0)
+
+        z = range_m * range_m / (range_m * length - (LIGHT_X_M / 2) * ray_x) + c.depth_offset
+        valid = (sure >= c.threshold) & (range_m > MIN_RANGE_M)
+        store(depth, at, where(valid & (z >= c.min_depth) & (z <= c.max_depth), z, np.nan))
+        store(confidence, at, sure)

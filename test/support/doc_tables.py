@@ -1,0 +1,45 @@
+"""The parameter tables of docs/reference.md. Run it to rewrite them there."""
+
+import re
+from pathlib import Path
+
+from kinect2_kde_unwrap.bridge_options import BridgeOptions
+from kinect2_kde_unwrap.parameter_files import UnwrapOptions
+from kinect2_kde_unwrap.settings import PRESETS, Settings
+
+PAGE = Path(__file__).resolve().parents[2] / "docs/reference.md"
+
+
+def _value(value):
+    if isinstance(value, tuple):
+        return ", ".join(map(_value, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value).lower()
+
+
+def _table(*rows):
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _options(kind):
+    return _table(
+        ["Name", "Default", "Allowed", "Meaning"],
+        *([f"`{name}`", _value(s.default), s.allowed, s.help] for name, s in kind.specs().items()),
+    )
+
+
+def updated(text):
+    tables = {kind.__name__: _options(kind) for kind in (UnwrapOptions, Settings, BridgeOptions)}
+    tables["presets"] = _table(
+        ["Setting", *(f"`{name}`" for name in PRESETS)],
+        *([f"`{name}`", *(_value(p[name]) for p in PRESETS.values())] for name in PRESETS["paper"]),
+    )
+    for name, table in tables.items():
+        before, marker, after = text.partition(f"<!-- table: {name} -->\n")
+        assert marker, name
+        text = before + marker + table + re.sub(r"\A(\|.*\n)*", "", after)
+    return text
+
+
+if __name__ == "__main__":
+    PAGE.write_text(updated(PAGE.read_text()))

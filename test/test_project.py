@@ -1,0 +1,76 @@
+"""The docs, the config files and the layering say what the code does."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+
+import kinect2_kde_unwrap
+from kinect2_kde_unwrap import messages
+from kinect2_kde_unwrap.bridge_options import BridgeOptions
+from kinect2_kde_unwrap.cli.main import make_parser
+from kinect2_kde_unwrap.parameter_files import read_sections, split_parameters, values_for_node
+from support import doc_tables
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Each may import those before it.
+LAYERS = """errors extras options textfiles sensor settings method backends simulation selftest
+decoder messages parameter_files bridge_options recordings evaluation outputs cli ros""".split()
+ROS_PACKAGES = re.compile(r"rclpy|\w+_msgs|\w+_interfaces")
+
+
+def test_the_parameter_tables_are_current():
+    text = doc_tables.PAGE.read_text()
+    assert doc_tables.updated(text) == text, "run python test/support/doc_tables.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_commands_and_examples_work(page, hall_path, tmp_path, monkeypatch):
+    text = page.read_text().replace("\\\n", " ")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for command in re.findall(r"(?m)^(?:\.venv/bin/)?kinect2-kde (.*)$", text):
+        make_parser().parse_args(shlex.split(command, comments=True))
+    (tmp_path / "hall").symlink_to(hall_path)
+    monkeypatch.chdir(tmp_path)
+    for example in re.findall(r"(?s)```python\n(.*?)```", text):
+        exec(example, {})
+
+
+@pytest.mark.parametrize("name", ["kinect2.yaml", "navigation.yaml"])
+def test_shipped_parameter_files_load(name):
+    sections = read_sections(ROOT / "config" / name)
+    unwrap = values_for_node(sections, "/kinect2/unwrap")
+    options, settings = split_parameters(unwrap)
+    assert unwrap and unwrap.items() <= (vars(options) | vars(settings)).items()
+    BridgeOptions().replace(**values_for_node(sections, "/kinect2/bridge"))
+
+
+@pytest.mark.parametrize("name", ["kinect2.rviz", "nav2_costmap.yaml"])
+def test_other_programs_configs_name_our_topics(name):
+    content = yaml.safe_load((ROOT / "config" / name).read_text())
+    topics = set(re.findall(r"/kinect2/([\w/]+)", str(content)))
+    assert topics and topics <= set(messages.PRODUCT_TOPICS.values())
+
+
+def test_the_manifest_has_the_packages_version():
+    assert f"<version>{kinect2_kde_unwrap.__version__}<" in (ROOT / "package.xml").read_text()
+
+
+def test_imports_point_one_way_and_only_ros_imports_ros():
+    package = ROOT / "kinect2_kde_unwrap"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            level = getattr(node, "level", 0)
+            module = (getattr(node, "module", None) or node.names[0].name).partition(".")[0]
+            if level == len(parts) and module != "__version__":
+                assert LAYERS.index(module) <= LAYERS.index(parts[0]), (path, module)
+            elif level == 0 and parts[0] != "ros":
+                assert not ROS_PACKAGES.fullmatch(module), (path, module)
