@@ -52,7 +52,7 @@ class Settings(Options):
     )
     adaptive_contrast: float = option(0.08, "Relative difference that counts as noise", 0, 1)
     adaptive_target_snr: float = option(
-        80.0, "Signal-to-noise power ratio at which the filter stops widening", 1, 1e4
+        200.0, "Signal-to-noise power ratio at which the filter stops widening", 1, 1e4
     )
     sensor_noise: float = option(
         0.0, "Noise of a 16 MHz phasor component, in counts; 0 measures it in each frame", 0, 1000
@@ -68,8 +68,8 @@ class Settings(Options):
     )
     signal_snr: float = option(12.0, "measured: the ratio at which a signal is half sure", 0.1, 1e4)
     multipath_phase: float = option(0.12, "measured: phase error at any signal, radians", 0.01, 3)
-    alias_albedo: float = option(1.2, "measured: albedo to allow for beyond 18.75 m", 0.01, 100)
-    alias_margin: float = option(5.5, "measured: sigmas by which a signal must beat it", 0, 10)
+    alias_albedo: float = option(0.95, "measured: albedo to allow for beyond 18.75 m", 0.01, 100)
+    alias_margin: float = option(6.5, "measured: sigmas by which a signal must beat it", 0, 10)
     alias_confidence: float = option(0.35, "measured: confidence factor if it does not", 0, 1)
     noise_gamma: Floats = option((3.57, 2.7, 4.35), "inverse: gamma", 1e-3, 1000)
     noise_sigma_z: Floats = option((3.57, 2.7, 4.35), "tangent: sigma_z", 1e-3, 1000)

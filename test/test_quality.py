@@ -27,8 +27,9 @@ def test_default_sees_further_and_stays_clean(name, least):
 
 @pytest.mark.parametrize("noise", [0.5, 2])
 def test_the_gain_holds_with_other_noise(noise):
-    default = score("default", "hall", noise=noise)
-    assert default[WITHIN_1] > score("paper", "hall", noise=noise)[WITHIN_1] + 0.02
+    default, paper = (score(name, "hall", noise=noise) for name in ("default", "paper"))
+    assert default[WITHIN_1] > paper[WITHIN_1] + 0.02
+    assert default["inliers"] > paper["inliers"]
     assert default["outliers"] <= 0.0025
 
 
