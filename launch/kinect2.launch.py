@@ -18,7 +18,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from kinect2_kde_unwrap import messages
 from kinect2_kde_unwrap.parameter_files import read_sections, values_for_node
-from kinect2_kde_unwrap.ros.transport import config_folder, profile_environment
+from kinect2_kde_unwrap.transport import config_folder, profile_environment
 
 PACKAGE = "kinect2_kde_unwrap"
 SWITCH = ["true", "false", "True", "False"]

@@ -8,7 +8,7 @@ import pytest
 from kinect2_kde_unwrap import open_recording
 from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.recordings.directory import write_directory
-from kinect2_kde_unwrap.ros.transport import private_environment, profile_environment
+from kinect2_kde_unwrap.transport import private_environment, profile_environment
 from support import cupy_on_host, scenes
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"

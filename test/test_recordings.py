@@ -105,6 +105,13 @@ def test_an_interrupted_directory_gives_its_whole_frames(tmp_path, victim):
         assert numbers(open_recording(path)) == [0, 1]
 
 
+def test_a_line_of_an_unknown_stream_is_not_skipped_silently(tmp_path):
+    index = make_directory(tmp_path / "r", 2) / "frames.ndjson"
+    index.write_text(index.read_text().replace('"depth"', '"Depth"', 1))
+    with pytest.warns(InputWarning, match="unknown stream 'Depth'"):
+        assert numbers(open_recording(tmp_path / "r")) == [1]
+
+
 def test_an_interrupted_bag_gives_its_whole_frames(tmp_path):
     path = make_bag(tmp_path / "r", 3)
     cut(path / "r.mcap", -PACKET_BYTES // 2)

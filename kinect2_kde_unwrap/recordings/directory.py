@@ -1,12 +1,13 @@
 """The recording directory: a manifest, an index, and a file a packet."""
 
 import json
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, blaming
+from ..errors import InputError, InputWarning, blaming
 from ..sensor.calibration import Calibration, Intrinsics, p0_from_reply, p0_to_reply
 from ..sensor.clock import TICK_NS
 from ..sensor.packet import Packet, packet_bytes
@@ -82,7 +83,11 @@ class DirectoryRecording(FileRecording):
                     if interrupted and number == len(lines):
                         return
                     raise
-                if _field(entry, "stream", str) == "depth":
+                stream = _field(entry, "stream", str)
+                if stream not in ("depth", "color"):
+                    message = f"{self.path / _INDEX}: skipping the unknown stream {stream!r}"
+                    warnings.warn(message, InputWarning, stacklevel=2)
+                if stream == "depth":
                     yield PacketFile(
                         _inside(self.path, _field(entry, "path", str)),
                         _field(entry, "device_timestamp", int),

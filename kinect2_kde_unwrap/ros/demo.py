@@ -23,9 +23,9 @@ from sensor_msgs.msg import Image, PointCloud2
 from ..errors import Kinect2Error, UnavailableError
 from ..messages import PRODUCT_TOPICS, stamp_ns
 from ..outputs.pictures import preview, save_png
+from ..transport import private_environment
 from .conversion import stream_qos
 from .process import keep_freed_memory
-from .transport import private_environment
 
 _FIRST_FRAME_S = 300
 _WARM_UP_S = 1.5

@@ -16,7 +16,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from ..errors import InputError, Kinect2Error, UnavailableError
 from ..parameter_files import format_sections, read_sections
-from .transport import profile_environment
+from ..transport import profile_environment
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 

@@ -7,7 +7,7 @@ import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2")
 
-from kinect2_kde_unwrap.ros.transport import profile_environment
+from kinect2_kde_unwrap.transport import profile_environment
 
 
 def test_the_demo_measures_draws_and_leaves_no_process(tmp_path, hall_path):

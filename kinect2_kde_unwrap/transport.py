@@ -3,14 +3,14 @@
 import os
 from pathlib import Path
 
-from ..errors import UnavailableError
+from .errors import UnavailableError
 
 _PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
 
 
 def config_folder() -> Path:
     """In a checkout, or under the prefix of a pip or colcon install."""
-    for parent in Path(__file__).parents[2:]:
+    for parent in Path(__file__).parents[1:]:
         for folder in (parent / "config", parent / "share/kinect2_kde_unwrap/config"):
             if (folder / "fastdds_localhost.xml").exists():
                 return folder
