@@ -72,12 +72,13 @@ def test_cuda_faults_are_caught_on_the_host(
         decoder.decode_products(scenes.awkward_packet(), ["ir"])
 
 
-def test_cuda_is_chosen_after_its_check_and_left_when_it_fails(host_cupy, caplog):
+def test_cuda_is_chosen_after_its_check_and_left_when_it_fails(host_cupy, caplog, monkeypatch):
     decoder = Decoder(scenes.CALIBRATION)
     assert decoder.backend == "cuda" and "vote_2" in host_cupy.state.launched
     host_cupy.state.broken = True
-    with caplog.at_level(logging.ERROR):
-        frame = decoder.decode(scenes.awkward_packet())
+    # ROS's launch, if it is installed, stops loggers from propagating.
+    monkeypatch.setattr(logging.getLogger(decoder_module.__name__), "propagate", True)
+    frame = decoder.decode(scenes.awkward_packet())
     assert decoder.backend == "cpu" and "the GPU failed" in caplog.text
     scenes.assert_agrees(vars(frame), scenes.reference_products(Settings()))
 

@@ -18,8 +18,9 @@ from support import doc_tables
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each may import those before it.
-LAYERS = """errors transport extras options textfiles sensor settings method backends simulation selftest
-decoder messages parameter_files bridge_options recordings evaluation outputs cli ros""".split()
+LAYERS = """errors transport extras options textfiles sensor settings method backends simulation
+selftest decoder messages parameter_files bridge_options recordings evaluation outputs cli
+ros""".split()
 ROS_PACKAGES = re.compile(r"rclpy|\w+_msgs|\w+_interfaces")
 
 
