@@ -21,6 +21,7 @@ PRODUCT_TOPICS = {
     "ir_rect": "ir/image_rect",
     "points": POINTS_TOPIC,
 }
+DEFAULT_NAMESPACE = "/kinect2"
 OPTICAL_FRAME = "kinect2_ir_optical_frame"
 
 _ENCODINGS = {
@@ -141,7 +142,7 @@ class MessageBuilder:
             d=self._as_doubles(distortion),
             k=lens.matrix.ravel(),
             r=np.eye(3).ravel(),
-            p=np.pad(lens.matrix, ((0, 0), (0, 1))).ravel(),
+            p=lens.projection.ravel(),
             binning_x=0,
             binning_y=0,
             roi=region(x_offset=0, y_offset=0, height=0, width=0, do_rectify=False),

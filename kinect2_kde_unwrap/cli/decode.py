@@ -33,13 +33,16 @@ def run(arguments: Namespace) -> None:
     if arguments.format == "bag":
         typestore()
     decoder = shared.decoder_of(arguments, recording)
-    namespace = getattr(recording, "namespace", "/kinect2")
     with closing(read_ahead(recording.packets(frames))) as reading:
         # An old output goes only once there is something to put in its place.
         packets = zip(frames, chain([next(reading)], reading), strict=False)
         with new_folder(*place) as folder, ThreadPoolExecutor(1) as writing:
             target = Target(
-                folder, decoder.camera.lens, namespace, arguments.storage, arguments.depth_scale
+                folder,
+                decoder.camera.lens,
+                recording.namespace,
+                arguments.storage,
+                arguments.depth_scale,
             )
             # SQLite wants one thread from opening to closing.
             writer = writing.submit(WRITERS[arguments.format], target).result()

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..evaluation.depth_files import TRUTH_FILE, TRUTH_FOLDER, write_truth
+from ..messages import DEFAULT_NAMESPACE
 from ..outputs.files import new_folder, whole_file
 from ..outputs.pictures import DEPTH_KEY, colour_depth, save_png, side_by_side
 from ..recordings.bag_writer import typestore, write_raw_bag
@@ -23,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.add_output(parser, "the folder to create")
     parser.add_argument("--format", choices=("directory", "bag"), default="directory")
     shared.add_bag_options(parser)
-    parser.add_argument("--namespace", default="/kinect2", help="of a bag's topics")
+    parser.add_argument("--namespace", default=DEFAULT_NAMESPACE, help="of a bag's topics")
     parser.add_argument("--scene", choices=SCENES, default="hall")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--frames", type=shared.bounded(int, 1, 1e6), default=10, help="default 10")

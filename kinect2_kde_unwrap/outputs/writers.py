@@ -10,7 +10,7 @@ import yaml
 from numpy.typing import NDArray
 
 from ..backends.base import POINT_FIELDS
-from ..messages import INFO_TOPICS, OPTICAL_FRAME, PRODUCT_TOPICS
+from ..messages import DEFAULT_NAMESPACE, INFO_TOPICS, OPTICAL_FRAME, PRODUCT_TOPICS
 from ..recordings.bag_writer import BagWriter
 from ..sensor.calibration import Intrinsics
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH
@@ -25,7 +25,7 @@ Products = dict[str, NDArray]
 class Target:
     folder: Path
     lens: Intrinsics  # of the rectified images
-    namespace: str = "/kinect2"
+    namespace: str = DEFAULT_NAMESPACE
     storage: str = "mcap"
     png_per_metre: int = 1000
 
@@ -55,7 +55,7 @@ class Writer(ABC):
             "distortion_model": "plumb_bob",
             "distortion_coefficients": matrix(np.zeros((1, 5))),
             "rectification_matrix": matrix(np.eye(3)),
-            "projection_matrix": matrix(np.pad(self.target.lens.matrix, ((0, 0), (0, 1)))),
+            "projection_matrix": matrix(self.target.lens.projection),
         }
         text = yaml.safe_dump(camera | more, sort_keys=False, default_flow_style=None)
         (self.target.folder / "camera.yaml").write_text(text)

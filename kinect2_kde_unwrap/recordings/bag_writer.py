@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import require
-from ..messages import OPTICAL_FRAME, PACKET_TOPIC, MessageBuilder, stamp_ns
+from ..messages import DEFAULT_NAMESPACE, OPTICAL_FRAME, PACKET_TOPIC, MessageBuilder, stamp_ns
 from ..sensor.calibration import Calibration
 from ..sensor.packet import Packet
 
@@ -25,7 +25,9 @@ def typestore() -> Any:
 class BagWriter:
     """A new bag, with its topics under `namespace`. Close it, even after an error."""
 
-    def __init__(self, path: Path, namespace: str = "/kinect2", storage: str = "mcap") -> None:
+    def __init__(
+        self, path: Path, namespace: str = DEFAULT_NAMESPACE, storage: str = "mcap"
+    ) -> None:
         rosbag2 = require("rosbags.rosbag2", "bags")
         self.build = MessageBuilder(
             {name.rpartition("/")[2]: kind for name, kind in typestore().types.items()},
@@ -77,7 +79,7 @@ def write_raw_bag(
     path: Path,
     calibration: Calibration,
     packets: Iterable[Packet],
-    namespace: str = "/kinect2",
+    namespace: str = DEFAULT_NAMESPACE,
     storage: str = "mcap",
 ) -> None:
     """What recording the bridge's topics would give."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError, InputWarning, blaming
+from ..messages import DEFAULT_NAMESPACE
 from ..sensor.calibration import Calibration
 from ..sensor.clock import TICK_NS, counter_step
 from ..sensor.packet import PACKET_BYTES, USED_BYTES, Packet, packet_bytes
@@ -20,6 +21,7 @@ class Recording(ABC):
     format: str
     path: Path
     calibration: Calibration
+    namespace = DEFAULT_NAMESPACE  # of its topics; only a bag has one of its own
 
     @abstractmethod
     def __len__(self) -> int: ...

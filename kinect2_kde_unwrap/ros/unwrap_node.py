@@ -173,10 +173,10 @@ class UnwrapNode(BaseNode):
             out = {name: self._buffer(name, job.settings) for name in wanted}
             products = decoder.decode_products(job.packet, wanted, out)
         decoded = time.monotonic()
-        for publisher in self._infos:
-            if publisher.get_subscription_count():
-                lens = job.calibration.intrinsics.to_ros()
-                publisher.publish(build.rectified_info(job.header, lens))
+        if listened_to := [each for each in self._infos if each.get_subscription_count()]:
+            info = build.rectified_info(job.header, job.calibration.intrinsics.to_ros())
+            for publisher in listened_to:
+                publisher.publish(info)
         for name, array in products.items():
             self._outputs[name].publish(build.product(job.header, name, array))
         if products:

@@ -76,6 +76,10 @@ class Intrinsics:
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]])
 
     @property
+    def projection(self) -> NDArray[np.float64]:
+        return np.pad(self.matrix, ((0, 0), (0, 1)))
+
+    @property
     def distortion(self) -> list[float]:
         return [self.k1, self.k2, self.p1, self.p2, self.k3]
 

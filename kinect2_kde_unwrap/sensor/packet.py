@@ -30,7 +30,7 @@ CODE_VALUES = np.concatenate([_MAGNITUDES, -_MAGNITUDES]).astype(np.float64)
 CODE_VALUES[SATURATED_CODE] = np.nan
 
 _ROWS = np.arange(HEIGHT)
-_STORED_ROW = np.where(_ROWS < HEIGHT // 2, _ROWS, 635 - _ROWS)
+STORED_ROW = np.where(_ROWS < HEIGHT // 2, _ROWS, 635 - _ROWS)
 _MIRRORED_COLUMNS = np.arange(WIDTH)[::-1]
 _STORED_COLUMN = _MIRRORED_COLUMNS // 4 + 128 * (_MIRRORED_COLUMNS % 4)
 
@@ -65,7 +65,7 @@ def packet_bytes(packet: Packet | Buffer) -> NDArray[np.uint8]:
 
 def unpack(packet: Packet | Buffer) -> NDArray[np.float64]:
     """Unmirrored samples as (frequency, phase step, row, column), NaN where saturated."""
-    rows = packet_bytes(packet)[:USED_BYTES].reshape(9, HEIGHT, ROW_BYTES)[:, _STORED_ROW]
+    rows = packet_bytes(packet)[:USED_BYTES].reshape(9, HEIGHT, ROW_BYTES)[:, STORED_ROW]
     first_byte, shift = np.divmod(_STORED_COLUMN * 11, 8)
     words = np.zeros((9, HEIGHT, WIDTH), np.uint32)
     for byte in range(3):
@@ -85,7 +85,7 @@ def pack(samples: NDArray) -> bytes:
     codes = nearest.astype(np.uint16)[np.where(in_range, magnitude + 0.5, 0).astype(np.int32)]
     codes += ((values < 0) & (codes > 0)) * np.uint16(1024)
     codes[~in_range] = SATURATED_CODE
-    stored = codes[:, np.argsort(_STORED_ROW)].take(np.argsort(_STORED_COLUMN), axis=2)
+    stored = codes[:, np.argsort(STORED_ROW)].take(np.argsort(_STORED_COLUMN), axis=2)
     octets = stored.reshape(-1, 8).astype(np.uint32)
     packed = np.zeros((PACKET_BYTES // 11, 13), np.uint8)  # eight codes fill eleven bytes
     for code in range(8):

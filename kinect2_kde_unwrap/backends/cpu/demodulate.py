@@ -20,6 +20,7 @@ from ...sensor.packet import (
     IR_MAX,
     IR_SCALE,
     ROW_BYTES,
+    STORED_ROW,
     SUB_IMAGE_BYTES,
     WIDTH,
 )
@@ -37,9 +38,8 @@ _16_MHZ = 1
 @stage
 def _unpack(packet: NDArray, y: int, frequency: int, samples: NDArray) -> None:
     """Three unmirrored rows of samples; NaN where saturated."""
-    stored_row = y if y < HEIGHT // 2 else 635 - y
     for plane in range(3 * frequency, 3 * frequency + 3):
-        start = plane * SUB_IMAGE_BYTES + stored_row * ROW_BYTES
+        start = plane * SUB_IMAGE_BYTES + STORED_ROW[y] * ROW_BYTES
         row = samples[plane]
         for byte in range(0, ROW_BYTES, 64):
             prefetch(packet, start + byte + (ROW_BYTES if y < HEIGHT // 2 else -ROW_BYTES))
