@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .backends.base import POINT_FIELDS, PRODUCTS, Backend, check_fits_kinect, product_shape
+from .backends.base import IR_PRODUCTS, PRODUCTS, Backend, check_fits_kinect, target_array
+from .backends.derived import CONVERSIONS, layout, measure
 from .backends.reference import ReferenceBackend
 from .errors import InputError, UnavailableError
 from .selftest import check_backend
 from .sensor.calibration import Calibration
+from .sensor.clock import Continuity
 from .sensor.geometry import Camera, camera_of
-from .sensor.packet import Buffer, Packet, packet_bytes
+from .sensor.packet import Buffer, Packet, packet_or_samples
 from .settings import Settings
 
 BACKENDS = ("auto", "cuda", "cpu", "reference")
@@ -69,6 +71,7 @@ class Decoder:
         _check(calibration, self._settings)
         self._may_fall_back = backend == "auto"
         self._lock = threading.Lock()
+        self._continuity = Continuity()
         self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
         _log.info("back end %s", self.describe())
 
@@ -101,7 +104,16 @@ class Decoder:
             calibration, settings = calibration or self._calibration, settings or self._settings
             _check(calibration, settings)
             self._run(lambda backend: backend.configure(calibration, settings))
+            if calibration is not self._calibration or _history_key(settings) != _history_key(
+                self._settings
+            ):
+                self._backend.reset()
             self._calibration, self._settings = calibration, settings
+
+    def reset(self) -> None:
+        """Forget the frames before, which only count with `history_frames`."""
+        with self._lock:
+            self._backend.reset()
 
     def decode(self, packet: Packet | Buffer) -> Frame:
         return Frame(**self.decode_products(packet, ("depth", "confidence", "ir")))
@@ -114,32 +126,38 @@ class Decoder:
     ) -> dict[str, NDArray]:
         """Compute only the named products, into the arrays of `out` where it has them.
 
-        Beside a frame's `depth`, `confidence` and `ir` there are the rectified `depth_rect`,
-        `depth_rect_mm`, `confidence_rect` and `ir_rect`, and `points`. Points are shaped
-        (rows, columns, 5), or (1, valid points, 5) unless `cloud_organized`.
+        docs/reference.md lists them. Nine sample images will do in place of a packet's bytes.
+        Points are shaped (rows, columns, fields), or (1, valid points, fields) unless
+        `cloud_organized`.
         """
-        data = packet_bytes(packet)
+        data = packet_or_samples(packet)
         with self._lock:
             arrays = {name: self._target(name, (out or {}).get(name)) for name in names}
-            self._run(lambda backend: backend.decode(data, arrays))
+            decoded = {name: array for name, array in arrays.items() if name in PRODUCTS}
+            converted = {name: CONVERSIONS[name] for name in arrays if name in CONVERSIONS}
+            for source in {each.source for each in converted.values()} - decoded.keys():
+                decoded[source] = self._target(source, None)
+            if self._settings.history_frames and not IR_PRODUCTS.issuperset(decoded):
+                stamp_ns = packet.stamp_ns if isinstance(packet, Packet) else 0
+                if not self._continuity.follows(stamp_ns):
+                    self._backend.reset()
+            if decoded:
+                self._run(lambda backend: backend.decode(data, decoded))
+            for name, conversion in converted.items():
+                arrays[name][...] = conversion.convert(decoded[conversion.source])
+            measure(data, self._calibration, self._settings, arrays)
             if "points" in arrays and not self._settings.cloud_organized:
-                points = arrays["points"].reshape(-1, len(POINT_FIELDS))
+                points = arrays["points"].reshape(-1, arrays["points"].shape[-1])
                 arrays["points"] = points.compress(np.isfinite(points[:, 2]), axis=0)[None]
         return arrays
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
         """Seconds that each stage takes on one packet; empty for the reference."""
         with self._lock:
-            return self._backend.time_stages(packet_bytes(packet))
+            return self._backend.time_stages(packet_or_samples(packet))
 
     def _target(self, name: str, given: NDArray | None) -> NDArray:
-        shape = product_shape(name, self._settings)
-        kind = np.dtype(PRODUCTS[name])
-        if given is None:
-            return np.empty(shape, kind)
-        if given.shape != shape or given.dtype != kind or not given.flags.carray:
-            raise InputError(f"out['{name}'] must be a writable, contiguous {kind} {shape} array")
-        return given
+        return target_array(name, given, *layout(name, self._settings))
 
     def _run(self, work: Callable[[Backend], None]) -> None:
         try:
@@ -153,6 +171,11 @@ class Decoder:
             self._backend = _open_backend("cpu", self._calibration, self._settings)
             self._reason = f"the GPU failed: {error!r}"
             work(self._backend)
+
+
+def _history_key(settings: Settings) -> tuple:
+    """What the past must have been decoded with, to be of use."""
+    return bool(settings.history_frames), settings.noise_model, settings.p0_scale
 
 
 def _check(calibration: Calibration, settings: Settings) -> None:

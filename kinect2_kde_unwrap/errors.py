@@ -1,7 +1,13 @@
 """The failures a user can mend. Each message names the cause."""
 
+import reprlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import numpy as np
+
+_SHORT = reprlib.Repr()
+_SHORT.maxlevel, _SHORT.maxlist, _SHORT.maxstring = 2, 9, 60
 
 
 class Kinect2Error(Exception):
@@ -29,3 +35,11 @@ def blaming(source: object) -> Iterator[None]:
         if str(source) in str(error):
             raise
         raise InputError(f"{source}: {error}") from error
+
+
+def brief(value: object) -> str:
+    """A value as a message quotes it: on one line, and short whatever its size."""
+    try:
+        return _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
+    except ValueError:  # Python prints no integer of over 4300 digits
+        return "a very long number"

@@ -22,19 +22,21 @@ class Settings(Options):
     confidence_threshold: float = option(0.5, "Depth below this confidence is rejected", 0, 1)
 
     radius: int = option(2, "Radius r of the vote's square, in pixels", 1, MAX_RADIUS)
-    hypotheses: int = option(2, "Hypotheses that each pixel keeps", 1, MAX_HYPOTHESES)
+    hypotheses: int = option(
+        2, "Hypotheses that each pixel keeps; the table has two", 1, MAX_HYPOTHESES
+    )
     kernel_scale: float = option(0.32, "Scale h of the vote's kernel, in metres", 0.01, 10)
-    spatial_sigma_ratio: float = option(0.7, "Sigma of the spatial weight, over r", 0.2, 10)
+    spatial_sigma_ratio: float = option(1.2, "Sigma of the spatial weight, over r", 0.2, 10)
     min_weight_sum: float = option(0.5, "Regulariser p_min of the confidence", 0.001, 100)
-    unwrapping_variance: float = option(6.0, "Scale s1^2 of the unwrapping likelihood", 0.1, 1000)
+    unwrapping_variance: float = option(6.0, "residuals: scale s1^2 of their likelihood", 0.1, 1000)
     phase_variance: float = option(3.0, "Scale s2^2 of the paper's phase likelihood", 0.1, 1000)
     residual_weights: Floats = option(
-        (0.068, 1.469, 0.1028), "Cost of the residuals (80, 16), (80, 120), (16, 120)", 1e-6, 1000
+        (0.068, 1.469, 0.1028), "residuals: cost of (80, 16), (80, 120), (16, 120)", 1e-6, 1000
     )
     fusion_weights: Floats = option(
-        (0.3872, 0.0271, 0.5857), "Relative weight of each frequency's range", 0, 1000
+        (0.4, 0.0, 0.6), "Relative weight of each frequency's range", 0, 1000
     )
-    wrap_around: bool = option(True, "Add the hypotheses that straddle the 18.75 m wrap")
+    wrap_around: bool = option(True, "residuals: add hypotheses that straddle the 18.75 m wrap")
     far_hypotheses_vote: bool = option(
         True, "Let ranges beyond max_depth vote, so that far surfaces do not come out near"
     )
@@ -50,9 +52,9 @@ class Settings(Options):
     adaptive_tolerance: float = option(
         4.0, "Squared difference, over that which noise explains, where a neighbour ends", 1, 1000
     )
-    adaptive_contrast: float = option(0.08, "Relative difference that counts as noise", 0, 1)
+    adaptive_contrast: float = option(0.06, "Relative difference that counts as noise", 0, 1)
     adaptive_target_snr: float = option(
-        200.0, "Signal-to-noise power ratio at which the filter stops widening", 1, 1e4
+        300.0, "Signal-to-noise power ratio at which the filter stops widening", 1, 1e4
     )
     sensor_noise: float = option(
         0.0, "Noise of a 16 MHz phasor component, in counts; 0 measures it in each frame", 0, 1000
@@ -67,9 +69,11 @@ class Settings(Options):
         choices=("measured", "quadratic", "tangent", "inverse"),
     )
     signal_snr: float = option(12.0, "measured: the ratio at which a signal is half sure", 0.1, 1e4)
-    multipath_phase: float = option(0.12, "measured: phase error at any signal, radians", 0.01, 3)
+    multipath_phase: float = option(
+        0.12, "measured, residuals: phase error at any signal, radians", 0.01, 3
+    )
     alias_albedo: float = option(0.95, "measured: albedo to allow for beyond 18.75 m", 0.01, 100)
-    alias_margin: float = option(6.5, "measured: sigmas by which a signal must beat it", 0, 10)
+    alias_margin: float = option(6.2, "measured: sigmas by which a signal must beat it", 0, 10)
     alias_confidence: float = option(0.35, "measured: confidence factor if it does not", 0, 1)
     noise_gamma: Floats = option((3.57, 2.7, 4.35), "inverse: gamma", 1e-3, 1000)
     noise_sigma_z: Floats = option((3.57, 2.7, 4.35), "tangent: sigma_z", 1e-3, 1000)
@@ -92,6 +96,26 @@ class Settings(Options):
     threads: int = option(0, "CPU threads; 0 takes one a core, at most four", 0, 64)
     cuda_device: int = option(0, "Index of the GPU", 0, 63)
 
+    # New settings go last, since programs may give the others by position.
+    ranking: str = option(
+        "table", "measured: the fitted table, or the paper's search", choices=("table", "residuals")
+    )
+    harmonic: float = option(0.08, "measured: third harmonic to allow for, over the signal", 0, 1)
+    motion_weight: float = option(8.0, "measured: how much signs of motion count", 0, 1000)
+    foreign_weight: float = option(
+        10.0, "measured: how much signs of another sensor count", 0, 1000
+    )
+    max_albedo: float = option(
+        1.0, "table: a range that implies a brighter surface is doubted", 0.1, 1e4
+    )
+    cloud_row_stride: int = option(0, "Take every n-th row instead; 0 is cloud_stride", 0, 64)
+    cloud_fields: str = option(
+        "all", "x y z with intensity and confidence, or alone", choices=("all", "xyz")
+    )
+    history_frames: int = option(
+        0, "measured: past frames that a still pixel takes in; 0 keeps frames independent", 0, 1000
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.min_depth >= self.max_depth:
@@ -113,6 +137,15 @@ class Settings(Options):
                     f"{name} has {len(value)} values, but the {count} frequencies of "
                     f"fusion_weights need {expected}"
                 )
+
+    @property
+    def cloud_strides(self) -> tuple[int, int]:
+        """Of rows and of columns."""
+        return self.cloud_row_stride or self.cloud_stride, self.cloud_stride
+
+    @property
+    def uses_table(self) -> bool:
+        return self.noise_model == "measured" and self.ranking == "table"
 
     @classmethod
     def preset(cls, name: str = "default", **changes: Any) -> "Settings":
@@ -145,4 +178,23 @@ PRESETS: dict[str, dict[str, Any]] = {
         "fusion_weights": (1 / 3, 1 / 15, 1 / 2),
         "p0_scale": LIBFREENECT2_P0_SCALE,
     },
+}
+
+# For the docs and --help: the few that users change come first.
+GROUPS: dict[str, list[str]] = {
+    title: names.split()
+    for title, names in {
+        "Everyday": "min_depth max_depth confidence_threshold history_frames threads cuda_device",
+        "The cloud": "cloud_stride cloud_row_stride cloud_organized cloud_fields",
+        "Guards": "alias_albedo alias_margin alias_confidence max_albedo harmonic motion_weight "
+        "foreign_weight signal_snr saturation_amplitude",
+        "Filter": "phase_filter adaptive_passes adaptive_tolerance adaptive_contrast "
+        "adaptive_target_snr sensor_noise bilateral_sigma bilateral_min_amplitude "
+        "bilateral_sharpness",
+        "Ranking": "ranking hypotheses fusion_weights p0_scale unwrapping_variance "
+        "residual_weights multipath_phase wrap_around",
+        "Vote": "radius kernel_scale spatial_sigma_ratio min_weight_sum far_hypotheses_vote",
+        "Noise models": "noise_model phase_variance noise_gamma noise_sigma_z noise_g0 noise_g1 "
+        "noise_g2 noise_a0 min_phase_noise",
+    }.items()
 }

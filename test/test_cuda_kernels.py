@@ -68,7 +68,7 @@ def test_cuda_faults_are_caught_on_the_host(
     monkeypatch.setattr(program, "KERNELS", tuple(host_cupy.declarations(source)))
     monkeypatch.setattr(CudaBackend, "_project", lambda *arguments: None)
     decoder = Decoder(scenes.CALIBRATION, backend="cuda")
-    with pytest.raises(host_cupy.KernelFault, match=f"demodulate_filter: .*{fault}"):
+    with pytest.raises(host_cupy.KernelFault, match=f"(read_sums|demodulate_filter): .*{fault}"):
         decoder.decode_products(scenes.awkward_packet(), ["ir"])
 
 

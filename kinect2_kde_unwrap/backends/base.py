@@ -21,6 +21,8 @@ PRODUCTS: dict[str, type[np.generic]] = {
     "confidence_rect": np.float32,
     "ir_rect": np.uint16,
     "points": np.float32,
+    "flags": np.uint8,
+    "flags_rect": np.uint8,
 }
 IR_PRODUCTS = frozenset({"ir", "ir_rect"})
 POINT_FIELDS = ("x", "y", "z", "intensity", "confidence")
@@ -36,8 +38,20 @@ def product_shape(name: str, settings: Settings) -> tuple[int, ...]:
         raise InputError(f"unknown product '{name}'; choose from {', '.join(PRODUCTS)}")
     if name != "points":
         return HEIGHT, WIDTH
-    stride = settings.cloud_stride
-    return -(-HEIGHT // stride), -(-WIDTH // stride), len(POINT_FIELDS)
+    rows, columns = settings.cloud_strides
+    fields = 3 if settings.cloud_fields == "xyz" else len(POINT_FIELDS)
+    return -(-HEIGHT // rows), -(-WIDTH // columns), fields
+
+
+def target_array(
+    name: str, given: NDArray | None, shape: tuple[int, ...], kind: np.dtype
+) -> NDArray:
+    """The caller's array for a product, checked; or a new one."""
+    if given is None:
+        return np.empty(shape, kind)
+    if given.shape != shape or given.dtype != kind or not given.flags.carray:
+        raise InputError(f"out['{name}'] must be a writable, contiguous {kind} {shape} array")
+    return given
 
 
 def check_fits_kinect(settings: Settings) -> None:
@@ -61,6 +75,10 @@ class Backend(ABC):
     @abstractmethod
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
         """Fill each array of `out` with the product that its key names."""
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Forget the frames before."""
 
     @abstractmethod
     def describe(self) -> str:

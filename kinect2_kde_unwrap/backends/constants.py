@@ -8,8 +8,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..method.history import past_share
 from ..method.hypotheses import KINECT
 from ..method.likelihood import NoiseCurve
+from ..method.table import load_table
 from ..method.vote import spatial_weights
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import Camera, depth_offset_m
@@ -22,13 +24,13 @@ MAX_TABLE = len(KINECT.hypotheses(wrap_around=True))
 ABSENT = 1e7
 _LOG2_E = np.log2(np.e)
 
-_INTEGERS = "filter passes measured radius hypotheses table_size".split()
+_INTEGERS = "filter passes measured radius hypotheses table_size tabled".split()
 _FLOATS = (
     "sensor_noise bilateral_side bilateral_min_amplitude bilateral_log2 inverse_tolerance "
     "contrast2 inverse_target_snr u_80_16 u_80_120 v_80_120 unwrapping_log2 phase_log2 "
     "noise_limit min_phase_noise signal_snr2 multipath_phase2 alias_margin alias_albedo "
     "alias_loss saturation_amplitude voting_range kernel_scale min_weight_sum threshold "
-    "min_depth max_depth depth_offset"
+    "min_depth max_depth depth_offset harmonic2 motion_weight foreign_weight max_albedo past_share"
 ).split()
 _ARRAYS = {
     **dict.fromkeys(("fusion_m", "noise_g0", "noise_g1", "noise_g2", "noise_gamma"), 3),
@@ -42,6 +44,10 @@ CONSTANTS = np.dtype(
     + [(name, np.float32, (size,)) for name, size in _ARRAYS.items()],
     align=True,
 )
+
+
+def hypotheses_of(settings: Settings) -> int:
+    return min(settings.hypotheses, 2) if settings.uses_table else settings.hypotheses
 
 
 def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.void]:
@@ -61,7 +67,8 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
         "passes": settings.adaptive_passes if settings.phase_filter == "adaptive" else 1,
         "measured": settings.noise_model == "measured",
         "radius": settings.radius,
-        "hypotheses": settings.hypotheses,
+        "hypotheses": hypotheses_of(settings),
+        "tabled": settings.uses_table,
         "table_size": len(offsets),
         "sensor_noise": settings.sensor_noise,
         "bilateral_side": np.exp(-0.5 / settings.bilateral_sigma**2),
@@ -90,6 +97,11 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
         "min_depth": settings.min_depth,
         "max_depth": settings.max_depth,
         "depth_offset": depth_offset_m(calibration, settings.p0_scale),
+        "harmonic2": settings.harmonic**2 / 2,
+        "motion_weight": settings.motion_weight,
+        "foreign_weight": settings.foreign_weight,
+        "max_albedo": settings.max_albedo,
+        "past_share": past_share(settings),
         "fusion_m": fusion,
         "noise_g0": curve.g0,
         "noise_g1": curve.g1,
@@ -104,6 +116,11 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
     for name, value in values.items():
         record[name].reshape(-1)[: np.size(value)] = value
     return record
+
+
+def ranking_table() -> NDArray[np.uint32]:
+    """A word a cell."""
+    return load_table().view(np.uint32).ravel()
 
 
 @lru_cache(maxsize=2)

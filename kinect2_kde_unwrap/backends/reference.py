@@ -6,24 +6,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..method.demodulation import demodulate, ir_image
+from ..method.flags import Flag
+from ..method.history import History
 from ..method.hypotheses import KINECT
-from ..method.pipeline import unwrap_phasors
+from ..method.pipeline import estimate
+from ..method.sums import sample_sums
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import WHITE_AMPLITUDE, camera_of, depth_offset_m, illumination
-from ..sensor.packet import unpack
+from ..sensor.packet import IR_MAX, unpack
 from ..settings import Settings
-from .base import IR_PRODUCTS, MIN_NOISE, MIN_RANGE_M, Backend
+from .base import IR_PRODUCTS, MIN_NOISE, MIN_RANGE_M, Backend, product_shape
 
 
-def depth_from_samples(
-    samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
-) -> tuple[NDArray, NDArray]:
-    """Depth and confidence."""
+def decode_samples(
+    samples: NDArray,
+    calibration: Calibration,
+    settings: Settings,
+    averaged_frames: int = 1,
+    history: History | None = None,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Depth, confidence and flags."""
     camera = camera_of(calibration.intrinsics)
     phasors, saturated = demodulate(samples, calibration.phase_offsets(settings.p0_scale))
     measuring = np.ones(saturated.shape, bool)
     measuring[:, [0, -1]] = False
-    range_m, confidence = unwrap_phasors(
+    found = estimate(
         phasors,
         KINECT,
         settings,
@@ -31,12 +38,27 @@ def depth_from_samples(
         saturated=saturated,
         min_noise=MIN_NOISE / np.sqrt(averaged_frames),
         white_amplitude=WHITE_AMPLITUDE * illumination(camera.ray_length),
+        sums=sample_sums(samples),
+        history=history,
     )
-    confidence[np.isnan(camera.ray_length)] = 0
-    depth = camera.depth_from_range(range_m) + depth_offset_m(calibration, settings.p0_scale)
-    valid = (confidence >= settings.confidence_threshold) & (confidence > 0)
-    valid &= (range_m > MIN_RANGE_M) & (depth >= settings.min_depth) & (depth <= settings.max_depth)
-    return np.where(valid, depth, np.nan), confidence
+    blind = np.isnan(camera.ray_length)
+    confidence = np.where(blind, 0, found.confidence)
+    depth = camera.depth_from_range(found.range_m) + depth_offset_m(calibration, settings.p0_scale)
+    dazzled = ir_image(phasors, saturated) >= IR_MAX
+    sure = (confidence >= settings.confidence_threshold) & (confidence > 0)
+    near = (found.range_m <= MIN_RANGE_M) | (depth < settings.min_depth)
+    flags = np.select(
+        [blind, ~sure, near | ~(depth <= settings.max_depth)],
+        [Flag.NO_MEASUREMENT, np.where(dazzled, Flag.SATURATED, found.cause), Flag.OUT_OF_RANGE],
+    )
+    return np.where(flags == 0, depth, np.nan), confidence, flags.astype(np.uint8)
+
+
+def depth_from_samples(
+    samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
+) -> tuple[NDArray, NDArray]:
+    """Depth and confidence."""
+    return decode_samples(samples, calibration, settings, averaged_frames)[:2]
 
 
 def agreement(depth: NDArray, other: NDArray) -> float:
@@ -47,23 +69,35 @@ def agreement(depth: NDArray, other: NDArray) -> float:
 class ReferenceBackend(Backend):
     name = "reference"
 
+    def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        super().__init__(calibration, settings)
+        self.reset()
+
+    def reset(self) -> None:
+        self._history = History()
+
     def describe(self) -> str:
         return f"float64 NumPy {np.__version__}"
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
-        camera, stride = self.camera, self.settings.cloud_stride
+        camera, (rows, columns) = self.camera, self.settings.cloud_strides
         samples = unpack(packet)
         ir = ir_image(*demodulate(samples, np.zeros(1)))
         made = {"ir": ir, "ir_rect": np.rint(camera.rectify(ir, 0))}
         if not IR_PRODUCTS.issuperset(out):
-            depth, confidence = depth_from_samples(samples, self.calibration, self.settings)
+            depth, confidence, flags = decode_samples(
+                samples, self.calibration, self.settings, history=self._history
+            )
+            points = np.dstack([camera.points(depth), ir, confidence])
             made |= {
                 "depth": depth,
                 "confidence": confidence,
                 "depth_rect": camera.rectify(depth, np.nan),
                 "depth_rect_mm": np.rint(np.nan_to_num(camera.rectify(depth, 0)) * 1000),
                 "confidence_rect": camera.rectify(confidence, 0),
-                "points": np.dstack([camera.points(depth), ir, confidence])[::stride, ::stride],
+                "points": points[::rows, ::columns, : product_shape("points", self.settings)[2]],
+                "flags": flags,
+                "flags_rect": camera.rectify(flags, Flag.NO_MEASUREMENT),
             }
         for name, array in out.items():
             array[...] = made[name]

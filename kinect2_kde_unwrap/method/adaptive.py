@@ -1,6 +1,7 @@
 """A filter that widens until a pixel's signal stands out of the noise, and stops at edges.
 
-It works on whitened phasors: divided by their noise, so that each component has variance 1.
+It works on whitened phasors: divided by their noise, so that each component has variance 1
+where the frame is quiet.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from .neighbours import shifted, square
 # Each step is the width of what came before, or two thirds of it, so few samples count twice.
 CROSS_STEPS = (3, 6)
 
-NOISE_ROW_STEP = 8
+NOISE_ROW_STEP = 16
 NOISE_SEGMENT = 63
 NOISE_PERCENTILE = 15
 # That quantile of the mean of NOISE_SEGMENT squared standard normal values.
@@ -28,32 +29,39 @@ def measure_noise(phasors: NDArray) -> float:
     nearly whatever their amplitudes. Edges and shot noise only raise it, hence a low quantile.
     Returns 0 where the image shows no noise.
     """
-    rows = phasors[:: NOISE_ROW_STEP if len(phasors) > 64 else 1, 1:-1]
+    rows = phasors[:: NOISE_ROW_STEP if len(phasors) > 128 else 1, 1:-1]
     left, right = rows[:, :-1], rows[:, 1:]
     squares = 2 * (left * right.conj()).imag ** 2 / (np.abs(left + right) ** 2 + BLANK_VARIANCE)
-    length = max(1, min(NOISE_SEGMENT, squares.shape[1]))
-    variances = squares[:, : squares.shape[1] // length * length].reshape(-1, length).mean(axis=1)
-    variances = np.sort(variances[variances > BLANK_VARIANCE])
-    if variances.size == 0:
-        return 0.0
-    return float(
-        np.sqrt(variances[NOISE_PERCENTILE * variances.size // 100] / NOISE_QUANTILE_OF_UNIT)
-    )
+    variances = segment_means(squares)
+    quiet = quantile(variances[variances > BLANK_VARIANCE], NOISE_PERCENTILE)
+    return float(np.sqrt(quiet / NOISE_QUANTILE_OF_UNIT))
+
+
+def segment_means(rows: NDArray) -> NDArray:
+    length = max(1, min(NOISE_SEGMENT, rows.shape[1]))
+    return rows[:, : rows.shape[1] // length * length].reshape(-1, length).mean(axis=1)
+
+
+def quantile(values: NDArray, percent: int) -> float:
+    """One of the values, not interpolated; 0 if there are none."""
+    return float(np.sort(values)[percent * values.size // 100]) if values.size else 0.0
 
 
 def power(phasors: NDArray) -> NDArray:
     return (phasors.real**2 + phasors.imag**2).sum(axis=0)
 
 
-def adaptive_filter(white: NDArray, usable: NDArray, settings: Settings) -> tuple[NDArray, NDArray]:
+def adaptive_filter(
+    white: NDArray, usable: NDArray, settings: Settings, variance: NDArray | float = 1.0
+) -> tuple[NDArray, NDArray]:
     """The filtered phasors, and the variance left in each of their components."""
     ring = [offset for offset in square(1) if offset != (0, 0)]
-    white, variance = _average(white, np.ones(usable.shape), usable, ring, 1.0, settings)
+    white, left = _average(white, variance * np.ones(usable.shape), usable, ring, 1.0, settings)
     for step in CROSS_STEPS[: settings.adaptive_passes - 1]:
-        need = 1 / (1 + (power(white) / variance / settings.adaptive_target_snr) ** 2)
+        need = 1 / (1 + (power(white) / left / settings.adaptive_target_snr) ** 2)
         cross = [(-step, 0), (step, 0), (0, -step), (0, step)]
-        white, variance = _average(white, variance, usable, cross, need, settings)
-    return white, variance
+        white, left = _average(white, left, usable, cross, need, settings)
+    return white, left
 
 
 def _average(

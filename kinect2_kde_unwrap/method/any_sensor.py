@@ -76,4 +76,5 @@ def _adapted(settings: Settings, modulation: Modulation) -> Settings:
         sensor_noise=1.0,
         saturation_amplitude=Settings.specs()["saturation_amplitude"].high,
         far_hypotheses_vote=True,
+        ranking="residuals",
     )

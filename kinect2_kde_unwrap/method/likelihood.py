@@ -9,6 +9,8 @@ from ..settings import Settings
 
 # Stands for infinity where a phase noise has no upper limit.
 _NO_LIMIT = 1e3
+# The prior of a surface far brighter than white, and the least chance that a table is wrong.
+SHINY_SHARE, LEAST_DOUBT = 0.025, 0.002
 
 
 @dataclass(frozen=True)
@@ -64,3 +66,13 @@ def alias_factor(least_amplitude: NDArray, alias_amplitude: NDArray, settings: S
     """Near 1 where the signal is too strong to have come from one whole wrap farther away."""
     ratio = np.clip(least_amplitude / (settings.alias_albedo * alias_amplitude), 0, 100)
     return 1 - (1 - settings.alias_confidence) / (1 + ratio**8)
+
+
+def weigh_by_brightness(chances: NDArray, albedos: NDArray, settings: Settings) -> NDArray:
+    """Bayes' rule on the albedo that each range would imply: few things outshine white paint.
+
+    Mirrors and retroreflectors do, but their signal is so clean that their chance survives.
+    """
+    excess = np.minimum(albedos / settings.max_albedo, 100) ** 4
+    believed = chances * (1 + SHINY_SHARE * excess) / (1 + excess)
+    return believed / (believed.sum(axis=0) + np.maximum(1 - chances.sum(axis=0), LEAST_DOUBT))

@@ -54,3 +54,43 @@ class DeviceClock:
         self._last = ticks, host_ns
         # libfreenect2 hands a packet over when the next begins, with the next one's timestamp.
         return max(0, host_ns - FRAME_NS)
+
+    def color_stamp_ns(self, ticks: int) -> int | None:
+        """By the packets' mapping, so that both streams keep their spacing; None before any."""
+        if self._last is None:
+            return None
+        return max(0, self._last[1] + counter_step(self._last[0], ticks) * TICK_NS)
+
+
+class Continuity:
+    """Tells whether each frame follows on from the one before, at whatever rate they come."""
+
+    def __init__(self) -> None:
+        self._stamp_ns = self._interval_ns = 0
+
+    def follows(self, stamp_ns: int) -> bool:
+        """A stamp of zero is none, and frames without stamps are taken to follow each other."""
+        interval_ns = stamp_ns - self._stamp_ns
+        longest_ns = min(2.5 * max(self._interval_ns, 1.5 * FRAME_NS), _JUMP_NS)
+        self._stamp_ns = stamp_ns
+        self._interval_ns = interval_ns if 0 < interval_ns <= _JUMP_NS else 0
+        return 0 < interval_ns <= longest_ns or stamp_ns == interval_ns == 0
+
+
+class RateLimit:
+    """Picks frames by their stamps, so that on average at most so many a second pass."""
+
+    def __init__(self) -> None:
+        self._due_ns = self._last_ns = 0
+
+    def admits(self, stamp_ns: int, rate_hz: float) -> bool:
+        went_back, self._last_ns = stamp_ns < self._last_ns, stamp_ns
+        if not rate_hz:
+            return True
+        period_ns = round(1e9 / max(rate_hz, 1e-3))
+        if went_back or abs(stamp_ns - self._due_ns) > period_ns:
+            self._due_ns = stamp_ns
+        if stamp_ns < self._due_ns - min(FRAME_NS, period_ns) // 4:  # stamps jitter
+            return False
+        self._due_ns += period_ns
+        return True

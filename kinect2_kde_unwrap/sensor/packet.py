@@ -44,6 +44,7 @@ class Packet:
     data: Buffer
     stamp_ns: int = 0
     sequence: int | None = None
+    frame_id: str = ""  # only a bag keeps one
 
 
 def packet_bytes(packet: Packet | Buffer) -> NDArray[np.uint8]:
@@ -65,14 +66,27 @@ def packet_bytes(packet: Packet | Buffer) -> NDArray[np.uint8]:
 
 def unpack(packet: Packet | Buffer) -> NDArray[np.float64]:
     """Unmirrored samples as (frequency, phase step, row, column), NaN where saturated."""
-    rows = packet_bytes(packet)[:USED_BYTES].reshape(9, HEIGHT, ROW_BYTES)[:, STORED_ROW]
+    return _unpack(packet_bytes(packet)[:USED_BYTES]).reshape(3, 3, HEIGHT, WIDTH)
+
+
+def unpack_tenth(packet: Packet | Buffer) -> NDArray[np.float64]:
+    """The sub-image taken with the light off; all NaN if the packet comes without it.
+
+    It is read like the other nine, which no source confirms.
+    """
+    tenth = packet_bytes(packet)[USED_BYTES:]
+    return _unpack(tenth)[0] if tenth.size else np.full((HEIGHT, WIDTH), np.nan)
+
+
+def _unpack(sub_images: NDArray[np.uint8]) -> NDArray[np.float64]:
+    rows = sub_images.reshape(-1, HEIGHT, ROW_BYTES)[:, STORED_ROW]
     first_byte, shift = np.divmod(_STORED_COLUMN * 11, 8)
-    words = np.zeros((9, HEIGHT, WIDTH), np.uint32)
+    words = np.zeros((len(rows), HEIGHT, WIDTH), np.uint32)
     for byte in range(3):
         words |= rows.take(first_byte + byte, axis=2, mode="clip").astype(np.uint32) << 8 * byte
     samples = CODE_VALUES[(words >> shift.astype(np.uint32)) & 2047]
     samples[..., [0, -1]] = 0.0
-    return samples.reshape(3, 3, HEIGHT, WIDTH)
+    return samples
 
 
 def pack(samples: NDArray) -> bytes:
@@ -94,3 +108,15 @@ def pack(samples: NDArray) -> bytes:
         for byte in range(3):
             packed[: len(word), first_byte + byte] |= (word >> np.uint32(8 * byte)).astype(np.uint8)
     return packed[:, :11].tobytes()
+
+
+def packet_or_samples(given: Packet | Buffer) -> NDArray[np.uint8]:
+    """A packet's bytes, also from nine sample images as `unpack` gives them."""
+    data = given.data if isinstance(given, Packet) else given
+    if not isinstance(data, np.ndarray) or data.shape[-2:] != (HEIGHT, WIDTH):
+        return packet_bytes(data)
+    if data.shape[:-2] not in ((9,), (3, 3)) or data.dtype.kind not in "if":
+        raise InputError(
+            f"samples must be nine images of signed numbers, not {data.dtype} {data.shape}"
+        )
+    return packet_bytes(pack(data.astype(np.float64)))

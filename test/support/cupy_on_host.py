@@ -25,6 +25,7 @@ _ELEMENTS = {
     "int": np.int32,
     "unsigned short": np.uint16,
     "unsigned char": np.uint8,
+    "unsigned": np.uint32,
 }
 _GUARD_BYTES = 1 << 16
 

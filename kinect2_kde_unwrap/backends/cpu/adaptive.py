@@ -54,8 +54,9 @@ def adaptive_first_row(above: NDArray, row: NDArray, below: NDArray, out: NDArra
         sw, s, se = get(below, UP_RIGHT, x - 1), get(below, UP, x), get(below, UP_LEFT, x + 1)
         weights = nw, n, ne, w, e, sw, s, se
         normaliser = 1.0 / total_weight(weights)
-        squares = (1.0 + nw * nw + n * n + ne * ne + w * w) + (e * e + sw * sw + s * s + se * se)
-        put(out, VARIANCE, x, squares * normaliser * normaliser)
+        squares = nw * nw, n * n, ne * ne, w * w, e * e, sw * sw, s * s, se * se
+        variance = weighted_sum(squares, above, row, below, VARIANCE, x)
+        put(out, VARIANCE, x, variance * normaliser * normaliser)
         power = splat(-0.0)
         for p in range(6):
             mean = weighted_sum(weights, above, row, below, p, x) * normaliser

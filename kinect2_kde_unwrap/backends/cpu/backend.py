@@ -9,19 +9,19 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from ...method.flags import Flag
 from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import Settings
 from ..base import IR_PRODUCTS, PRODUCTS, Backend, product_shape
-from ..constants import constants_of, rays_of, rotations_of
+from ..constants import constants_of, ranking_table, rays_of, rotations_of
 from .band import DEMODULATE, DEPTH, STAGES, decode_band
 from .compiler import LANES
-from .project import project_points, rectify, rectify_to_counts
-from .rows import Scratch, new_scratch
+from .project import project_points, rectify, rectify_flags, rectify_to_counts
+from .rows import HISTORY_PLANES, Planes, Scratch, Tables, aligned, new_scratch
 
 # More bands compute more rows twice, and leave the robot fewer cores.
 _MAX_DEFAULT_THREADS = 4
-_PLANES = ("depth", "confidence", "ir")
 
 
 def _default_threads() -> int:
@@ -34,7 +34,10 @@ class CpuBackend(Backend):
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
         self._scratch: list[Scratch] = []
-        self._planes = [np.zeros((HEIGHT, WIDTH), np.float32) for _ in _PLANES]
+        self._planes = Planes(
+            *(np.zeros((HEIGHT, WIDTH), PRODUCTS[name]) for name in Planes._fields)
+        )
+        self._history = aligned(HEIGHT, HISTORY_PLANES)  # takes no memory until it is written
         super().__init__(calibration, settings)
         # Compile or load every kernel now, so that no frame waits; on this thread, for Ctrl-C.
         decode_band(*self._bands(np.zeros(USED_BYTES, np.uint8), DEMODULATE, self._planes)[0])
@@ -45,20 +48,26 @@ class CpuBackend(Backend):
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
         super().configure(calibration, settings)
-        self._constants = constants_of(calibration, settings)
-        self._rotations = rotations_of(calibration, settings.p0_scale)
-        self._rays = rays_of(self.camera)
+        self._tables = Tables(
+            constants_of(calibration, settings),
+            rotations_of(calibration, settings.p0_scale),
+            rays_of(self.camera),
+            ranking_table(),
+        )
         threads = settings.threads or _default_threads()
         if threads != len(self._scratch):
             self._scratch = [new_scratch() for _ in range(threads)]
             # Its threads sleep when idle and end with it, unlike those of Numba's own pool.
             self._pool = ThreadPoolExecutor(max(1, threads - 1), "kde-band")
 
+    def reset(self) -> None:
+        self._history = aligned(HEIGHT, HISTORY_PLANES)
+
     def describe(self) -> str:
         return f"Numba {numba.__version__}, {32 * LANES}-bit vectors, {len(self._scratch)} threads"
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
-        planes = [out.get(name, own) for name, own in zip(_PLANES, self._planes, strict=True)]
+        planes = Planes(*(out.get(name, own) for name, own in self._planes._asdict().items()))
         self._run_bands(packet, DEMODULATE if IR_PRODUCTS.issuperset(out) else DEPTH, planes)
         self._project(planes, out)
 
@@ -71,37 +80,45 @@ class CpuBackend(Backend):
             totals.append(time.perf_counter() - start)
         return dict(zip(STAGES, np.diff(totals, prepend=0).tolist(), strict=True))
 
-    def _bands(self, packet: NDArray, last_stage: int, planes: list[NDArray]) -> list[tuple]:
+    def _bands(self, packet: NDArray, last_stage: int, planes: Planes) -> list[tuple]:
         # Numba would compile a second kernel for writable packets.
         packet = packet.view()
         packet.flags.writeable = False
-        inputs = packet, self._constants, self._rotations, self._rays
-        count = len(self._scratch)
-        return [
-            (*inputs, scratch, HEIGHT * i // count, HEIGHT * (i + 1) // count, last_stage, *planes)
-            for i, scratch in enumerate(self._scratch)
-        ]
+        count, radius, bands = len(self._scratch), self.settings.radius, []
+        for i, scratch in enumerate(self._scratch):
+            first, last = HEIGHT * i // count, HEIGHT * (i + 1) // count
+            if self.settings.history_frames:
+                around = np.r_[first - radius : first, last : last + radius]
+                scratch.halo_history[: 2 * radius] = self._history[around.clip(0, HEIGHT - 1)]
+            bands.append(
+                (packet, self._tables, self._history, scratch, first, last, last_stage, planes)
+            )
+        return bands
 
-    def _run_bands(self, packet: NDArray, last_stage: int, planes: list[NDArray]) -> None:
+    def _run_bands(self, packet: NDArray, last_stage: int, planes: Planes) -> None:
         bands = self._bands(packet, last_stage, planes)
         others = [self._pool.submit(decode_band, *band) for band in bands[1:]]
         try:
             decode_band(*bands[0])
         finally:
-            for other in others:
-                other.result()
+            # A thread that has not even started is short of a core, so its band is done here.
+            for other, band in zip(others, bands[1:], strict=True):
+                if other.cancel():
+                    decode_band(*band)
+                else:
+                    other.result()
 
-    def _project(self, planes: list[NDArray], out: Mapping[str, NDArray]) -> None:
-        depth, confidence, ir = planes
+    def _project(self, planes: Planes, out: Mapping[str, NDArray]) -> None:
+        depth, confidence, ir, flags = planes
         source = self.camera.rectify_source.ravel()
         for name, resample, image, argument in (
             ("depth_rect", rectify, depth, np.nan),
             ("confidence_rect", rectify, confidence, 0.0),
             ("depth_rect_mm", rectify_to_counts, depth, 1000.0),
             ("ir_rect", rectify_to_counts, ir, 1.0),
+            ("flags_rect", rectify_flags, flags, int(Flag.NO_MEASUREMENT)),
         ):
             if name in out:
                 resample(image.ravel(), source, argument, out[name].ravel())
         if "points" in out:
-            stride = self.settings.cloud_stride
-            project_points(depth, confidence, ir, self._rays, stride, out["points"])
+            project_points(planes, self._tables.rays, self.settings.cloud_strides, out["points"])

@@ -4,17 +4,35 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ...sensor.packet import HEIGHT
-from ..base import MIN_NOISE
+from ...method.sums import ROW_REACH
+from ...sensor.packet import HEIGHT, WIDTH
 from ..constants import ADAPTIVE, BILATERAL
 from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
 from .bilateral import bilateral_row, copy_row, link_phases
 from .compiler import kernel, stage
-from .demodulate import demodulate_row, measure_noise
+from .demodulate import demodulate_row
 from .depth import depth_row
+from .history import take_in_history
+from .levels import measure_levels
 from .rank import rank_row
-from .rows import STEPS, Scratch, ballot_slot, phasor_slot
+from .rows import (
+    BALLOT_PLANES,
+    MOTION_ROWS,
+    PAD,
+    STEPS,
+    SUM_ROWS,
+    Levels,
+    Planes,
+    Scratch,
+    Tables,
+    ballot_slot,
+    phasor_slot,
+)
+from .sums import clear_sums, compare_sums, read_sums
+from .table import look_up_row
+from .unpack import unpack_row
 from .vote import vote_row
+from .weigh import weigh_row
 
 STAGES = ("demodulate", "filter", "rank", "vote", "depth")
 DEMODULATE, FILTER, RANK, VOTE, DEPTH = range(len(STAGES))
@@ -44,40 +62,71 @@ def _filter(phasors: NDArray, level: int, y: int, c: Any) -> None:
         copy_row(row, out)
 
 
+@stage
+def _take_row(
+    packet: NDArray, tables: Tables, scratch: Scratch, y: int, levels: Levels, ir: NDArray
+) -> None:
+    c, sums = tables.constants[0], scratch.sums[y % SUM_ROWS]
+    if 0 <= y < HEIGHT:
+        unpack_row(packet, y, scratch.samples)
+        out = scratch.phasors[phasor_slot(0, y)]
+        demodulate_row(scratch.samples, tables.rotations[y], c, levels.noise, out, sums, ir)
+        if c.measured:
+            compare_sums(sums, scratch.sums[(y - 2) % SUM_ROWS])
+    elif c.measured:
+        clear_sums(sums)
+
+
+@stage
+def _fill_ballot(tables: Tables, scratch: Scratch, y: int, levels: Levels, past: NDArray) -> None:
+    c, motion = tables.constants[0], scratch.motion[y % MOTION_ROWS]
+    row, ballot = (
+        scratch.phasors[phasor_slot(c.passes, y)],
+        scratch.ballots[ballot_slot(c.radius, y)],
+    )
+    if c.past_share:
+        take_in_history(row, past, motion, c, levels)
+    weigh_row(row, motion, c, levels, scratch.work, ballot)
+    if c.tabled:
+        look_up_row(row, tables.ranking, tables.rays[2, y], c, scratch.work, ballot)
+    else:
+        rank_row(row, c, scratch.work, ballot)
+    for plane in range(BALLOT_PLANES):
+        ballot[plane, PAD] = ballot[plane, PAD + WIDTH - 1] = 0
+
+
 @kernel
 def decode_band(
     packet: NDArray,
-    constants: NDArray,
-    rotations: NDArray,
-    rays: NDArray,
+    tables: Tables,
+    history: NDArray,
     scratch: Scratch,
     first: int,
     last: int,
     last_stage: int,
-    depth: NDArray,
-    confidence: NDArray,
-    ir: NDArray,
+    planes: Planes,
 ) -> None:
     """Write rows `first` up to `last`. Rows around them are computed again, not shared."""
-    c = constants[0]
-    noise = 1.0
-    if c.filter == ADAPTIVE:
-        noise = c.sensor_noise if c.sensor_noise else measure_noise(packet, rotations, scratch)
-        noise = max(noise, MIN_NOISE)
-    halo = c.radius
+    c, levels = tables.constants[0], Levels(1.0, 0.0, 0.0)
+    if c.filter == ADAPTIVE and last_stage >= FILTER:
+        levels = measure_levels(packet, tables.rotations, c, scratch)
+    lag = ROW_REACH if c.measured else 0
+    halo = c.radius + lag
     for level in range(c.passes):
         halo += STEPS[level]
     phasors = scratch.phasors
 
-    for arriving in range(first - halo, last + halo):
-        # Each stage lags the one before by its reach, and needs that much less of the halo.
-        y, margin = arriving, halo
-        if 0 <= y < HEIGHT:
-            ir_row = ir[y] if first <= y < last else scratch.unwanted_ir
-            out = phasors[phasor_slot(0, y)]
-            demodulate_row(packet, rotations[y], y, c, noise, scratch.samples, out, ir_row)
+    # Each row's sums are compared with those two rows up.
+    for arriving in range(first - halo - (2 if c.measured else 0), last + halo):
+        ir = planes.ir[arriving] if first <= arriving < last else scratch.unwanted_ir
+        _take_row(packet, tables, scratch, arriving, levels, ir)
         if last_stage < FILTER:
             continue
+        # Each stage lags the one before by its reach, and needs that much less of the halo.
+        y, margin = arriving - lag, halo - lag
+        if c.measured and max(0, first - margin) <= y < HEIGHT:
+            motion = scratch.motion[y % MOTION_ROWS]
+            read_sums(scratch, c, levels.quiet, phasors[phasor_slot(0, y)], motion)
         for level in range(c.passes):
             if max(0, first - margin) <= y < HEIGHT:
                 _link(phasors, level, y, c)
@@ -85,9 +134,11 @@ def decode_band(
             if max(0, first - margin) <= y < HEIGHT:
                 _filter(phasors, level, y, c)
         if last_stage >= RANK and max(0, first - margin) <= y < HEIGHT:
-            ballot = scratch.ballots[ballot_slot(c.radius, y)]
-            rank_row(phasors[phasor_slot(c.passes, y)], c, noise, scratch.samples, ballot)
+            # Another band changes the past of the rows around this one, so those are a copy.
+            copied = y - first + c.radius if y < first else y - last + c.radius
+            past = history[y] if first <= y < last else scratch.halo_history[copied]
+            _fill_ballot(tables, scratch, y, levels, past)
             if last_stage >= VOTE:
                 vote_row(scratch, c, y, first, last)
         if last_stage >= DEPTH and y - c.radius >= first:
-            depth_row(scratch, c, y - c.radius, rays, depth, confidence)
+            depth_row(scratch, c, y - c.radius, tables.rays, planes)

@@ -31,9 +31,10 @@ LANES = _lanes()
 def _source_digest() -> str:
     package = Path(__file__).parents[2]
     digest = hashlib.sha256(str(LANES).encode())
-    for folder in ("backends/cpu", "backends", "method", "sensor", "."):
+    for folder in ("backends/cpu", "backends", "method", "sensor"):
         for source in sorted((package / folder).glob("*.py")):
             digest.update(source.read_bytes())
+    digest.update((package / "settings.py").read_bytes())
     return digest.hexdigest()[:12]
 
 

@@ -5,29 +5,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...method.flags import Flag
 from ...sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE
-from ...sensor.packet import HEIGHT, MAX_RANGE_M, WIDTH
+from ...sensor.packet import HEIGHT, IR_MAX, MAX_RANGE_M, WIDTH
 from ..base import MIN_RANGE_M
 from .compiler import LANES, stage
 from .rows import (
+    CAUSE,
     DENSITY,
     LEAST_AMPLITUDE,
     OWN_SIGNAL,
     RANGE,
     TOTAL_WEIGHT,
+    Planes,
     Scratch,
     ballot_slot,
     get,
     put,
 )
-from .simd import load, maximum, minimum, splat, store, where
+from .simd import load, maximum, minimum, splat, store, store_bytes, where
 from .vote import range_scale
+
+_SATURATED, _OUT_OF_RANGE, _ALIAS = map(float, (Flag.SATURATED, Flag.OUT_OF_RANGE, Flag.ALIAS))
+_MULTIPATH, _NO_MEASUREMENT = float(Flag.MULTIPATH), float(Flag.NO_MEASUREMENT)
 
 
 @stage
-def depth_row(
-    scratch: Scratch, c: Any, y: int, rays: NDArray, depth: NDArray, confidence: NDArray
-) -> None:
+def depth_row(scratch: Scratch, c: Any, y: int, rays: NDArray, planes: Planes) -> None:
     # The sum of the weights is a separable blur: down the columns here, along the row below.
     columns = scratch.column_weights
     top = max(0, y - c.radius)
@@ -57,10 +61,15 @@ def depth_row(
         ratio *= ratio
         ratio *= ratio
         sure = density / maximum(total, c.min_weight_sum) * get(row, OWN_SIGNAL, x)
+        cause = get(row, CAUSE, x)
+        cause = where((sure >= c.threshold) & (cause <= _MULTIPATH), _ALIAS, cause)
         sure *= 1.0 - c.alias_loss / (1.0 + ratio * ratio)
         sure = where(length > 0.0, minimum(sure, 1.0), 0.0)
 
         z = range_m * range_m / (range_m * length - (LIGHT_X_M / 2) * ray_x) + c.depth_offset
-        valid = (sure >= c.threshold) & (range_m > MIN_RANGE_M)
-        store(depth, at, where(valid & (z >= c.min_depth) & (z <= c.max_depth), z, np.nan))
-        store(confidence, at, sure)
+        within = (range_m > MIN_RANGE_M) & (z >= c.min_depth) & (z <= c.max_depth)
+        cause = where(load(planes.ir, at) < IR_MAX, cause, _SATURATED)
+        flags = where(sure >= c.threshold, where(within, 0.0, _OUT_OF_RANGE), cause)
+        store(planes.depth, at, where(flags > 0.0, np.nan, z))
+        store(planes.confidence, at, sure)
+        store_bytes(planes.flags, at, where(length > 0.0, flags, _NO_MEASUREMENT))

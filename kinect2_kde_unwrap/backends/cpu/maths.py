@@ -18,12 +18,14 @@ def exp2(x: Vec) -> Vec:
 
 @inline
 def quadrant_turns(y: Vec, x: Vec) -> Vec:
-    """The angle of (x, y), both not negative, in turns; within 3e-7."""
+    """The angle of (x, y), both not negative, in turns; within 1e-8."""
     t = minimum(x, y) / maximum(maximum(x, y), 1e-30)
     s = t * t
     s2 = s * s
-    tail = (0.03080286 - s * 0.01852972) + s2 * (0.00837894 - s * 0.0018651)
-    turns = t * (0.15915132 - s * 0.05293856) + t * s2 * tail
+    tail = (0.0153460159 - s * 0.0088986991) + s2 * (0.0034795812 - s * 0.0006452998)
+    turns = t * (
+        0.1591548373 + s * (-0.0530461208 + s * (0.0317459438 - s * 0.0221362644) + s * s2 * tail)
+    )
     return where(y > x, 0.25 - turns, turns)
 
 

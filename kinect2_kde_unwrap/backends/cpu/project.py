@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compiler import kernel
+from .rows import Planes
 
 
 @kernel
@@ -20,16 +21,21 @@ def rectify_to_counts(image: NDArray, source: NDArray, scale: float, out: NDArra
 
 
 @kernel
-def project_points(
-    depth: NDArray, confidence: NDArray, ir: NDArray, rays: NDArray, stride: int, out: NDArray
-) -> None:
+def rectify_flags(flags: NDArray, source: NDArray, fill: int, out: NDArray) -> None:
+    for i in range(source.size):
+        out[i] = flags[np.uint32(source[i])] if source[i] >= 0 else np.uint8(fill)
+
+
+@kernel
+def project_points(planes: Planes, rays: NDArray, strides: tuple[int, int], out: NDArray) -> None:
     for row in range(out.shape[0]):
-        y = np.uint64(row * stride)
+        y = np.uint64(row * strides[0])
         for column in range(out.shape[1]):
-            x = np.uint64(column * stride)
-            z = depth[y, x]
+            x = np.uint64(column * strides[1])
+            z = planes.depth[y, x]
             out[row, column, 0] = rays[0, y, x] * z
             out[row, column, 1] = rays[1, y, x] * z
             out[row, column, 2] = z
-            out[row, column, 3] = ir[y, x]
-            out[row, column, 4] = confidence[y, x]
+            if out.shape[2] > 3:
+                out[row, column, 3] = planes.ir[y, x]
+                out[row, column, 4] = planes.confidence[y, x]

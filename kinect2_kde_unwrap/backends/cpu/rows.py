@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...method.adaptive import CROSS_STEPS
+from ...method.adaptive import CROSS_STEPS, NOISE_SEGMENT
+from ...method.sums import ROW_REACH
 from ...sensor.packet import HEIGHT, WIDTH
 from ...settings import MAX_HYPOTHESES, MAX_RADIUS
 from ..constants import ABSENT
@@ -23,29 +24,67 @@ PHASOR_PLANES = 21
 
 # A ballot row: three planes each for the hypotheses, then one each for the pixel.
 RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))
-TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, BALLOT_PLANES = range(9, 13)
+TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, CAUSE, BALLOT_PLANES = range(9, 14)
+
+# A row of the samples' sums: one plane a frequency, then what is made of them.
+HARMONIC, DIFFERING, EXCESS, SUM_PLANES = range(3, 7)
+SUM_ROWS = 2 * ROW_REACH + 1
 
 # Each filter pass reads a ring of just the rows that it reaches, so that they stay in cache.
+# Before the first, a row also waits for the sums below it.
 STEPS = (1, *CROSS_STEPS)
-RING_ROWS = (*(2 * step + 1 for step in STEPS), 1)
+RING_ROWS = (3 + ROW_REACH, *(2 * step + 1 for step in CROSS_STEPS), 1)
 RING_START = tuple(sum(RING_ROWS[:level]) for level in range(len(RING_ROWS)))
 ABSENT_ROW = sum(RING_ROWS)
+MOTION_ROWS = sum(STEPS) + 1
+SEGMENTS_A_ROW = (WIDTH - 3) // NOISE_SEGMENT
+HISTORY_PLANES = 7
 
 
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
     samples: NDArray
+    work: NDArray
+    sums: NDArray
+    motion: NDArray
     phasors: NDArray
     ballots: NDArray
     column_weights: NDArray
     unwanted_ir: NDArray
     tap_offsets: NDArray
     tap_vertices: NDArray
-    noise_variances: NDArray
+    segments: NDArray
+    halo_history: NDArray
 
 
-def _aligned(*planes: int) -> NDArray:
+class Tables(NamedTuple):
+    """What the kernel only reads."""
+
+    constants: NDArray
+    rotations: NDArray
+    rays: NDArray
+    ranking: NDArray
+
+
+class Planes(NamedTuple):
+    """What it writes."""
+
+    depth: NDArray
+    confidence: NDArray
+    ir: NDArray
+    flags: NDArray
+
+
+class Levels(NamedTuple):
+    """What holds for a whole frame: the noise in counts, and two whitened variances."""
+
+    noise: float
+    quiet: float
+    foreign: float
+
+
+def aligned(*planes: int) -> NDArray:
     size = int(np.prod(planes)) * STRIDE
     memory = np.zeros(size + 16, np.float32)
     start = -memory.ctypes.data % 64 // 4
@@ -53,18 +92,22 @@ def _aligned(*planes: int) -> NDArray:
 
 
 def new_scratch() -> Scratch:
-    phasors = _aligned(ABSENT_ROW + 1, PHASOR_PLANES)
+    phasors = aligned(ABSENT_ROW + 1, PHASOR_PLANES)
     phasors[:, 0], phasors[:, VARIANCE], phasors[:, POWER] = ABSENT, 1, ABSENT**2
     taps = (2 * MAX_RADIUS + 1) ** 2
     return Scratch(
-        samples=_aligned(9),
+        samples=aligned(9),
+        work=aligned(10),
+        sums=aligned(SUM_ROWS, SUM_PLANES),
+        motion=aligned(MOTION_ROWS, 1),
         phasors=phasors,
-        ballots=_aligned(2 * MAX_RADIUS + 1, BALLOT_PLANES),
-        column_weights=_aligned(1),
-        unwanted_ir=_aligned(),
+        ballots=aligned(2 * MAX_RADIUS + 1, BALLOT_PLANES),
+        column_weights=aligned(1),
+        unwanted_ir=aligned(),
         tap_offsets=np.zeros(taps, np.int64),
         tap_vertices=np.zeros(taps, np.float32),
-        noise_variances=np.zeros(HEIGHT * 2, np.float32),
+        segments=np.zeros((5, HEIGHT * 2), np.float32),
+        halo_history=aligned(2 * MAX_RADIUS, HISTORY_PLANES),
     )
 
 

@@ -18,7 +18,7 @@ from .compiler import LANES
 
 Vec = Any  # in annotations: a vector, or a scalar that is spread over one
 
-_INT = ir.IntType(32)
+_BYTE, _INT = ir.IntType(8), ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
 
@@ -99,7 +99,7 @@ def _pick(symbol: str) -> Callable[..., Any]:
     return _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b))
 
 
-def _element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
@@ -138,7 +138,7 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _element(context, builder, array, *values)
+        address = element(context, builder, array, *values)
         return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
 
     return _VEC(array, types.intp), build
@@ -147,21 +147,20 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _element(context, builder, array, *values[:2])
+        address = element(context, builder, array, *values[:2])
         builder.store(values[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
 
     return types.void(array, types.intp, _VEC), build
 
 
 @intrinsic
-def load_word(typing: Any, array: Any, index: Any) -> Any:
-    """Eight bytes of a byte array, from any alignment, as one integer."""
+def store_bytes(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, kind = element(context, builder, array, *values[:2]), ir.VectorType(_BYTE, LANES)
+        whole = builder.trunc(builder.fptosi(values[2], _INTS), kind)
+        builder.store(whole, builder.bitcast(address, kind.as_pointer()), align=1)
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _element(context, builder, array, *values)
-        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
-
-    return types.int64(array, types.intp), build
+    return types.void(array, types.intp, _VEC), build
 
 
 @intrinsic
@@ -169,7 +168,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for an element to be brought to the cache. It may lie outside the array."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(_element(context, builder, array, *values), cgutils.voidptr_t)
+        address = builder.bitcast(element(context, builder, array, *values), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
         builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # read, second level, data
@@ -186,6 +185,43 @@ def add_to_exponent(typing: Any, value: Any, biased: Any) -> Any:
         return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
 
     return _VEC(value, biased), _lanewise(build)
+
+
+@intrinsic
+def floor(typing: Any, value: Any) -> Any:
+    return _VEC(value), _llvm("floor")
+
+
+@intrinsic
+def rint(typing: Any, value: Any) -> Any:
+    return _VEC(value), _llvm("rint")
+
+
+def _gather(context: Any, builder: Any, kind: Any, table: Any, indices: Any) -> Any:
+    # Lane by lane: the gather instructions are slower than this on most processors.
+    result = None
+    for lane in map(_INT, range(LANES)):
+        index = builder.zext(builder.extract_element(indices, lane), ir.IntType(64))
+        value = builder.load(element(context, builder, kind, table, index))
+        result = result or ir.VectorType(value.type, LANES)(ir.Undefined)
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+@intrinsic
+def look_up_bytes(typing: Any, table: Any, index: Any) -> Any:
+    """The four bytes of `table[index]`, a table of words, lowest first."""
+    result = types.UniTuple(_VEC, 4)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = _gather(context, builder, table, values[0], builder.fptosi(values[1], _INTS))
+        shifted = (builder.lshr(words, _INTS([8 * byte] * LANES)) for byte in range(4))
+        parts = (
+            builder.sitofp(builder.and_(each, _INTS([255] * LANES)), _FLOATS) for each in shifted
+        )
+        return context.make_tuple(builder, result, list(parts))
+
+    return result(table, _VEC), build
 
 
 _TAG_MASK = 63
@@ -208,12 +244,6 @@ def look_up_tag(typing: Any, table: Any, value: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         tags = builder.and_(builder.bitcast(values[1], _INTS), _INTS([_TAG_MASK] * LANES))
-        result = _FLOATS(ir.Undefined)
-        for lane in map(_INT, range(LANES)):
-            address = _element(
-                context, builder, table, values[0], builder.extract_element(tags, lane)
-            )
-            result = builder.insert_element(result, builder.load(address), lane)
-        return result
+        return _gather(context, builder, table, values[0], tags)
 
     return _VEC(table, _VEC), build

@@ -13,7 +13,7 @@ from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import MAX_HYPOTHESES, Settings
 from ..base import IR_PRODUCTS, PRODUCTS, Backend, product_shape
-from ..constants import constants_of, rays_of, rotations_of
+from ..constants import constants_of, hypotheses_of, ranking_table, rays_of, rotations_of
 from . import program
 from .device import Gpu
 
@@ -40,12 +40,18 @@ class CudaBackend(Backend):
             self._sources = gpu.empty(_PIXELS, np.int32)
             self._rotations = gpu.empty(6 * _PIXELS, np.float32)
             self._rays = gpu.empty(3 * _PIXELS, np.float32)
-            self._variances = gpu.empty(math.prod(_SEGMENTS), np.float32)
-            self._noise = gpu.empty(1, np.float32)
+            self._segments = gpu.empty(4 * math.prod(_SEGMENTS), np.float32)
+            self._levels = gpu.empty(3, np.float32)
+            self._disturbance = gpu.empty(2 * _PIXELS, np.float32)
+            self._history = gpu.empty(7 * _PIXELS, np.float32)
+            self._flags = gpu.empty(_PIXELS, np.uint8)
+            self._table = gpu.empty(ranking_table().size, np.uint32)
+            gpu.upload(ranking_table(), self._table)
             self._phasors = [gpu.empty(7 * _PIXELS, np.float32) for _ in range(2)]
             self._ballots = gpu.empty(2 * MAX_HYPOTHESES * _PIXELS, np.float32)
             self._evidence = gpu.empty(2 * _PIXELS, np.float32)
             self._planes = [gpu.empty(_PIXELS, np.float32) for _ in ("depth", "confidence", "ir")]
+        self._history_is_stale = True
         self._tables_of: tuple[Calibration, float] | None = None
         super().__init__(calibration, settings)
 
@@ -62,11 +68,15 @@ class CudaBackend(Backend):
                 self._gpu.wait()
             self._tables_of = calibration, settings.p0_scale
 
+    def reset(self) -> None:
+        self._history_is_stale = True
+
     def describe(self) -> str:
         return self._gpu.describe()
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
         offsets, size = {}, 0
+        # Each product's size is a multiple of four bytes, which keeps them all aligned.
         for name, array in out.items():
             offsets[name], size = size, size + array.nbytes
         with self._gpu.active():
@@ -102,23 +112,43 @@ class CudaBackend(Backend):
         if settings.phase_filter == "adaptive":
             pixels, count = NOISE_SEGMENT + 1, math.prod(_SEGMENTS)
             launch(
-                "noise_segments", _SEGMENTS, (pixels,), *raw, self._variances, shared=12 * pixels
+                "noise_segments", _SEGMENTS, (pixels,), *raw, c, self._segments, shared=36 * pixels
             )
-            launch("noise_level", (1,), (count,), self._variances, c, self._noise, shared=4 * count)
+            launch(
+                "noise_level", (1,), (count,), self._segments, c, self._levels, shared=4 * count + 4
+            )
+        known = self._levels, self._disturbance
+        if settings.noise_model == "measured":
+            shared = program.sums_shared_bytes()
+            launch(
+                "read_sums",
+                _TILES,
+                _TILE,
+                self._packet,
+                self._levels,
+                c,
+                self._disturbance,
+                shared=shared,
+            )
         phasors, spare = self._phasors
         shared = program.filter_shared_bytes()
-        launch("demodulate_filter", _TILES, _TILE, *raw, self._noise, c, phasors, ir, shared=shared)
+        launch("demodulate_filter", _TILES, _TILE, *raw, *known, c, phasors, ir, shared=shared)
         for step in steps[:-1]:
             launch("widen", _TILES, _TILE, phasors, step, c, spare)
             phasors, spare = spare, phasors
         yield "filter"
 
-        votes = self._ballots, self._evidence
-        launch("rank", _TILES, _TILE, phasors, steps[-1] if steps else 0, self._noise, c, *votes)
+        if settings.history_frames and self._history_is_stale:
+            launch("forget", _TILES, _TILE, self._history)
+            self._history_is_stale = False
+        votes, last_step = (self._ballots, self._evidence), steps[-1] if steps else 0
+        inputs = phasors, last_step, *known, self._table, self._rays, c
+        launch("rank", _TILES, _TILE, *inputs, self._history, *votes, self._flags)
         yield "rank"
 
-        vote, shared = f"vote_{settings.hypotheses}", program.vote_shared_bytes(settings)
-        launch(vote, _TILES, _TILE, *votes, self._rays, c, depth, confidence, shared=shared)
+        vote, shared = f"vote_{hypotheses_of(settings)}", program.vote_shared_bytes(settings)
+        results = depth, confidence, self._flags
+        launch(vote, _TILES, _TILE, *votes, self._rays, ir, c, *results, shared=shared)
         yield "vote"
 
     def _project(self, offsets: Mapping[str, int]) -> None:
@@ -126,12 +156,19 @@ class CudaBackend(Backend):
         if not offsets.keys().isdisjoint(_IMAGES):
             places = [offsets.get(name, -1) for name in _IMAGES]
             launch(
-                "project_images", _TILES, _TILE, *self._planes, self._sources, *places, self._out
+                "project_images",
+                _TILES,
+                _TILE,
+                *self._planes,
+                self._flags,
+                self._sources,
+                *places,
+                self._out,
             )
         if "points" in offsets:
             shape, threads = product_shape("points", self.settings), math.prod(_TILE)
             floats = math.prod(shape)
-            layout = self.settings.cloud_stride, shape[1], floats, offsets["points"]
+            layout = *self.settings.cloud_strides, *shape[1:], floats, offsets["points"]
             blocks = (math.ceil(floats / threads),)
             launch(
                 "project_points", blocks, (threads,), *self._planes, self._rays, *layout, self._out

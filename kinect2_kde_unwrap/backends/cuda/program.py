@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ...method import adaptive
+from ...method import adaptive, flags, history, likelihood, sums, table
 from ...method.hypotheses import KINECT
 from ...sensor import geometry, packet
 from ...settings import MAX_RADIUS, Settings
@@ -11,11 +11,23 @@ from .. import base, constants
 # Both divide the image, so no tiled kernel needs a bounds check. A row of a tile is one warp.
 TILE_WIDTH, TILE_HEIGHT = 32, 8
 
-_FILES = ("common.cuh", "demodulate.cu", "filter.cu", "rank.cu", "vote.cu", "project.cu")
+_FILES = (
+    "common.cuh",
+    "demodulate.cu",
+    "sums.cu",
+    "filter.cu",
+    "history.cu",
+    "table.cu",
+    "rank.cu",
+    "vote.cu",
+    "project.cu",
+)
 KERNELS = (
     "noise_segments",
     "noise_level",
+    "read_sums",
     "demodulate_filter",
+    "forget",
     "widen",
     "rank",
     "vote_1",
@@ -43,11 +55,18 @@ _DEFINES: dict[str, float] = {
     "LIGHT_X_M": geometry.LIGHT_X_M,
     "WHITE_AMPLITUDE": geometry.WHITE_AMPLITUDE,
     "WHITE_POWER": KINECT.white_power,
-    "NOISE_ROW_STEP": adaptive.NOISE_ROW_STEP,
-    "NOISE_SEGMENT": adaptive.NOISE_SEGMENT,
-    "NOISE_PERCENTILE": adaptive.NOISE_PERCENTILE,
-    "NOISE_QUANTILE_OF_UNIT": adaptive.NOISE_QUANTILE_OF_UNIT,
-    "BLANK_VARIANCE": adaptive.BLANK_VARIANCE,
+    "UNIT_M": KINECT.unit_m,
+    "HISTORY_TOLERANCE": history.TOLERANCE,
+    "HISTORY_CONTRAST": history.CONTRAST,
+    # Every public number of these modules, under its own name.
+    **{
+        name: value
+        for module in (adaptive, flags, likelihood, sums, table)
+        for name, value in vars(module).items()
+        if name.isupper() and not name.startswith("_") and type(value) in (int, float)
+    },
+    **{f"FLAG_{flag.name}": flag.value for flag in flags.Flag},
+    **{f"SNR_EDGE_{level}": edge for level, edge in enumerate(table.SNR_EDGES)},
     **{f"GAIN_{m}": gain for m, gain in enumerate(KINECT.gains)},
     **{f"WRAP_{m}": wrap for m, wrap in enumerate(KINECT.wraps)},
 }
@@ -67,6 +86,10 @@ def filter_shared_bytes() -> int:
     return 7 * 4 * (TILE_WIDTH + 2) * (TILE_HEIGHT + 2)
 
 
+def sums_shared_bytes() -> int:
+    return 5 * 4 * (TILE_WIDTH + 2 * sums.NOISE_REACH + 1) * (TILE_HEIGHT + 2 * sums.ROW_REACH + 2)
+
+
 def vote_shared_bytes(settings: Settings) -> int:
     halo = 2 * settings.radius
-    return settings.hypotheses * 8 * (TILE_WIDTH + halo) * (TILE_HEIGHT + halo)
+    return (constants.hypotheses_of(settings) * 8 + 4) * (TILE_WIDTH + halo) * (TILE_HEIGHT + halo)

@@ -11,16 +11,20 @@ extern __shared__ __align__(16) float shared[];
 
 // Mirrors CONSTANTS in backends/constants.py. Passed by value, so it is read as constant memory.
 struct Constants {
-  int filter, passes, measured, radius, hypotheses, table_size;
+  int filter, passes, measured, radius, hypotheses, table_size, tabled;
   float sensor_noise, bilateral_side, bilateral_min_amplitude, bilateral_log2, inverse_tolerance;
   float contrast2, inverse_target_snr, u_80_16, u_80_120, v_80_120, unwrapping_log2, phase_log2;
   float noise_limit, min_phase_noise, signal_snr2, multipath_phase2, alias_margin, alias_albedo;
   float alias_loss, saturation_amplitude, voting_range, kernel_scale, min_weight_sum, threshold;
-  float min_depth, max_depth, depth_offset;
+  float min_depth, max_depth, depth_offset, harmonic2, motion_weight, foreign_weight, max_albedo;
+  float past_share;
   float fusion_m[3], noise_g0[3], noise_g1[3], noise_g2[3], noise_gamma[3];
   float spatial[MAX_RADIUS + 1];
   float table_u[MAX_TABLE], table_v[MAX_TABLE], table_range[MAX_TABLE];
 };
+
+// What holds for a whole frame: the noise in counts, and two whitened variances.
+enum Level { NOISE, QUIET, FOREIGN };
 
 // Three phasors and the variance of their components. In memory: seven planes.
 struct Pixel {
@@ -31,6 +35,12 @@ struct Pixel {
 __device__ __forceinline__ float square(float x) { return x * x; }
 
 __device__ __forceinline__ float gain(int m) { return m == 0 ? GAIN_0 : m == 1 ? GAIN_1 : GAIN_2; }
+
+__device__ __forceinline__ int wrap(int m) { return m == 0 ? WRAP_0 : m == 1 ? WRAP_1 : WRAP_2; }
+
+__device__ __forceinline__ float clamp(float x, float low, float high) {
+  return fminf(fmaxf(x, low), high);
+}
 
 __device__ __forceinline__ int pixel_x() { return blockIdx.x * TILE_WIDTH + threadIdx.x; }
 
