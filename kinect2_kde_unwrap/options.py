@@ -5,11 +5,11 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, brief
 
 T = TypeVar("T")
 OptionsT = TypeVar("OptionsT", bound="Options")
@@ -36,23 +36,23 @@ class Spec:
         kind = type(self.default)
         if kind is tuple:
             if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
-                raise InputError(f"{name} must be a list of numbers, got {value!r}")
+                raise InputError(f"{name} must be a list of numbers, got {brief(value)}")
             return tuple(self._number(name, item, float) for item in value)
         if kind in (int, float):
             return self._number(name, value, kind)
         if kind is bool and not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be true or false, got {value!r}")
+            raise InputError(f"{name} must be true or false, got {brief(value)}")
         if kind is str and not isinstance(value, str):
-            raise InputError(f"{name} must be text (put it in quotes), got {value!r}")
+            raise InputError(f"{name} must be text (put it in quotes), got {brief(value)}")
         if self.choices and value not in self.choices:
-            raise InputError(f"{name} must be one of {self.allowed}, got {value!r}")
+            raise InputError(f"{name} must be one of {self.allowed}, got {brief(value)}")
         return kind(value)
 
     def _number(self, name: str, value: Any, kind: type) -> Any:
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise InputError(f"{name} must be a number, got {value!r}")
-        if not self.low <= float(value) <= self.high:
-            raise InputError(f"{name} must be from {self.allowed}, got {value}")
+            raise InputError(f"{name} must be a number, got {brief(value)}")
+        if not self.low <= cast(float, value) <= self.high:
+            raise InputError(f"{name} must be from {self.allowed}, got {brief(value)}")
         if kind is int and value != math.floor(value):
             raise InputError(f"{name} must be a whole number, got {value}")
         return kind(value)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
@@ -12,12 +12,31 @@ import yaml
 
 from .decoder import BACKENDS
 from .errors import InputError, InputWarning, blaming
-from .options import Options, closest, option, unknown_name
+from .options import Options, Spec, closest, option, unknown_name
 from .settings import PRESETS, Settings
 from .textfiles import read_yaml
 
 _MARKER = "ros__parameters"
 Sections = dict[str, dict[str, Any]]
+# The beginnings of the names that every node has.
+ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides")
+# What to use in place of iai_kinect2's parameters.
+IAI_NAMES = {
+    "base_name": "the launch argument 'namespace'",
+    "base_name_tf": "the launch argument 'namespace', or the bridge's 'frame_id'",
+    "sensor": "'serial'",
+    "publish_tf": "the launch argument 'publish_tf'",
+    "fps_limit": "'max_rate'",
+    "calib_path": "'calibration'",
+    "depth_method": "'backend'",
+    "depth_device": "'cuda_device'",
+    "bilateral_filter": "'phase_filter'",
+    "edge_aware_filter": "'confidence_threshold'",
+    "worker_threads": "'threads'",
+    "queue_size": "nothing: the newest frames are always taken",
+    **dict.fromkeys(("reg_method", "reg_device"), "the launch argument 'color'"),
+    **dict.fromkeys(("use_png", "jpeg_quality", "png_level"), "image_transport's republish"),
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +52,20 @@ class UnwrapOptions(Options):
     input_reliability: str = option(
         "reliable", "QoS of the raw/packet subscription", choices=("reliable", "best_effort")
     )
+    max_rate: float = option(0.0, "Most frames a second to decode; 0 is all", 0, 1000)
+    lazy: bool = option(False, "Subscribe to the packets only while an output is read")
+
+
+def foreign_name(name: str, known: Iterable[str]) -> str:
+    if name in IAI_NAMES:
+        return f"'{name}', which is iai_kinect2's; use {IAI_NAMES[name]}"
+    return unknown_name(name, known)
+
+
+def as_given(value: Any, spec: Spec) -> Any:
+    """An unquoted serial number or folder name arrives as a number."""
+    is_whole = type(value) is int or (type(value) is float and value.is_integer())
+    return str(int(value)) if isinstance(spec.default, str) and is_whole else value
 
 
 def split_parameters(values: Mapping[str, Any]) -> tuple[UnwrapOptions, Settings]:
@@ -77,17 +110,28 @@ def _uniform(value: Any) -> Any:
     return value
 
 
-def values_for_node(sections: Sections, full_name: str) -> dict[str, Any]:
+def applies(pattern: str, full_name: str) -> bool:
     """By ROS's rules: `*` stands for one part of the name, and `**` for any number."""
+    parts = {"**": "(/[^/]+)*", "*": "/[^/]+"}
+    pattern = re.sub(r"(/\*\*)+(?=/|$)", "/**", pattern)
+    expression = "".join(parts.get(each, f"/{re.escape(each)}") for each in pattern.split("/")[1:])
+    return bool(re.fullmatch(expression, full_name))
+
+
+def values_for_node(sections: Sections, full_name: str) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for pattern, section in sections.items():
-        parts = {"**": "(/[^/]+)*", "*": "/[^/]+"}
-        expression = "".join(
-            parts.get(each, f"/{re.escape(each)}") for each in pattern.split("/")[1:]
-        )
-        if re.fullmatch(expression, full_name):
+        if applies(pattern, full_name):
             values |= section
     return values
+
+
+def unused_file(path: object, sections: Sections, full_names: Iterable[str]) -> str | None:
+    """A warning, if the file says nothing to any of these nodes."""
+    names = list(full_names)
+    if any(applies(pattern, name) for pattern in sections for name in names):
+        return None
+    return f"no section of {path} applies to {' or '.join(names)}; it has {', '.join(sections)}"
 
 
 def read_unwrap_parameters(path: Path) -> dict[str, Any]:
@@ -102,10 +146,14 @@ def read_unwrap_parameters(path: Path) -> dict[str, Any]:
     for pattern in own:
         for name, value in sections[pattern].items():
             if name in known:
-                values[name] = value
+                values[name] = as_given(value, known[name])
+            elif name.startswith(ROS_PARAMETERS):
+                continue
+            elif name in IAI_NAMES:
+                warnings.warn(f"{path}: {foreign_name(name, known)}", InputWarning, stacklevel=2)
             elif closest(name, known):
                 raise InputError(f"{path}: {unknown_name(name, known)}")
-            elif name != "use_sim_time":
+            else:
                 warnings.warn(f"{path}: {unknown_name(name, known)}", InputWarning, stacklevel=2)
     return values
 

@@ -1,12 +1,12 @@
 """What a decoder must know of one sensor: its phase offsets and its lens."""
 
 import math
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import asdict, astuple, dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, brief
 from .packet import HEIGHT, WIDTH
 
 EXACT_P0_SCALE = math.pi / 32768
@@ -34,12 +34,16 @@ class Intrinsics:
     k3: float = 0.0
     p1: float = 0.0
     p2: float = 0.0
+    # The denominator of OpenCV's rational model, which only a user's calibration has.
+    k4: float = 0.0
+    k5: float = 0.0
+    k6: float = 0.0
 
     def __post_init__(self) -> None:
         for field, value in zip(fields(self), astuple(self), strict=True):
             is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-            if not is_number or not math.isfinite(value):
-                raise InputError(f"intrinsics: {field.name} is {value!r}, not a finite number")
+            if not is_number or not abs(value) < 1e30:
+                raise InputError(f"intrinsics: {field.name} is {brief(value)}, not a finite number")
             object.__setattr__(self, field.name, float(value))
         if not (100 <= self.fx <= 1000 and 100 <= self.fy <= 1000):
             raise InputError(
@@ -62,14 +66,21 @@ class Intrinsics:
     def from_matrices(
         cls, matrix: NDArray, distortion: NDArray, model: str = "plumb_bob"
     ) -> "Intrinsics":
-        """From a 3x3 camera matrix and coefficients in the order k1 k2 p1 p2 k3."""
+        """From a 3x3 camera matrix and coefficients in the order k1 k2 p1 p2 k3 k4 k5 k6."""
         k, d = np.ravel(matrix), np.ravel(distortion)
         if k.size != 9:
             raise InputError(f"intrinsics: the camera matrix has {k.size} numbers, not 9")
-        if model not in ("plumb_bob", "rational_polynomial") or d.size < 4 or np.any(d[5:] != 0):
-            raise InputError("intrinsics: distortion must be plumb_bob (k1 k2 p1 p2 k3)")
-        k3 = d[4] if d.size > 4 else 0.0
-        return cls(*map(float, (k[0], k[4], k[2], k[5], d[0], d[1], k3, d[2], d[3])))
+        k1, k2, p1, p2, k3, k4, k5, k6 = coefficients(d, model)
+        return cls(*map(float, (k[0], k[4], k[2], k[5], k1, k2, k3, p1, p2, k4, k5, k6)))
+
+    @property
+    def is_rational(self) -> bool:
+        return bool(self.k4 or self.k5 or self.k6)
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """The device's nine, and the rational model's three if they are used."""
+        return dict(list(asdict(self).items())[: 12 if self.is_rational else 9])
 
     @property
     def matrix(self) -> NDArray[np.float64]:
@@ -81,7 +92,19 @@ class Intrinsics:
 
     @property
     def distortion(self) -> list[float]:
-        return [self.k1, self.k2, self.p1, self.p2, self.k3]
+        rational = [self.k4, self.k5, self.k6] if self.is_rational else []
+        return [self.k1, self.k2, self.p1, self.p2, self.k3, *rational]
+
+
+def coefficients(distortion: NDArray, model: object = "plumb_bob") -> list[float]:
+    """OpenCV's first eight, from a list that may be shorter or end in zeros."""
+    d = np.ravel(distortion)
+    if model not in ("plumb_bob", "rational_polynomial") or d.size < 4 or np.any(d[8:] != 0):
+        raise InputError(
+            "intrinsics: distortion must be plumb_bob (k1 k2 p1 p2 k3) or rational_polynomial "
+            "(also k4 k5 k6)"
+        )
+    return [*d.tolist(), 0.0, 0.0, 0.0, 0.0][:8]
 
 
 # The sensor that the paper's dataset was recorded with.

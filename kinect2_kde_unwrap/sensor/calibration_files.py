@@ -1,5 +1,7 @@
 """A user's own calibration: iai_kinect2's folder, or ROS's camera YAML."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -7,13 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, blaming
+from ..errors import InputError, InputWarning, blaming, brief
 from ..textfiles import read_yaml
-from .calibration import Calibration, Intrinsics, check_depth_shift
+from .calibration import PAPER_INTRINSICS, Calibration, Intrinsics, check_depth_shift
 from .geometry import camera_of
 from .packet import HEIGHT, WIDTH
 
-_IR_FILE, _DEPTH_FILE = "calib_ir.yaml", "calib_depth.yaml"
+_IR_FILE, _DEPTH_FILE, COLOR_FILE = "calib_ir.yaml", "calib_depth.yaml", "calib_color.yaml"
+# Factory lenses lie within 2% and 10 pixels of each other; a careless calibration adds as much.
+_MAX_FOCAL_ERROR, _MAX_CENTRE_ERROR_PIXELS = 0.12, 35.0
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class UserCalibration:
 
     def apply(self, calibration: Calibration) -> Calibration:
         intrinsics = self.intrinsics or calibration.intrinsics
+        _check_near(intrinsics, calibration.intrinsics)
         return replace(calibration, intrinsics=intrinsics, depth_shift_m=self.depth_shift_m)
 
 
@@ -33,7 +38,7 @@ def load_user_calibration(path: str | Path, serial: str = "") -> UserCalibration
     path = Path(path).expanduser()
     if not path.is_dir():
         return UserCalibration(_read_intrinsics(path))
-    folder = path if _is_sensor_folder(path) else _sensor_folder(path, serial)
+    folder = sensor_folder(path, serial)
     return UserCalibration(
         _read_intrinsics(folder / _IR_FILE) if (folder / _IR_FILE).exists() else None,
         _read_shift(folder / _DEPTH_FILE) if (folder / _DEPTH_FILE).exists() else 0.0,
@@ -41,10 +46,13 @@ def load_user_calibration(path: str | Path, serial: str = "") -> UserCalibration
 
 
 def _is_sensor_folder(folder: Path) -> bool:
-    return (folder / _IR_FILE).exists() or (folder / _DEPTH_FILE).exists()
+    return any((folder / name).exists() for name in (_IR_FILE, _DEPTH_FILE, COLOR_FILE))
 
 
-def _sensor_folder(parent: Path, serial: str) -> Path:
+def sensor_folder(parent: Path, serial: str) -> Path:
+    """An iai_kinect2 folder itself, or this sensor's within it."""
+    if _is_sensor_folder(parent):
+        return parent
     folders = sorted(filter(_is_sensor_folder, parent.iterdir()))
     if not folders:
         raise InputError(f"{parent} holds no {_IR_FILE} or {_DEPTH_FILE}")
@@ -55,38 +63,65 @@ def _sensor_folder(parent: Path, serial: str) -> Path:
     return chosen[0]
 
 
-def _numbers(content: dict[Any, Any], *names: str) -> NDArray:
+def _check_near(lens: Intrinsics, factory: Intrinsics) -> None:
+    focal_error = max(abs(lens.fx / factory.fx - 1), abs(lens.fy / factory.fy - 1))
+    centre_error = np.hypot(lens.cx - factory.cx, lens.cy - factory.cy)
+    if focal_error > _MAX_FOCAL_ERROR or centre_error > _MAX_CENTRE_ERROR_PIXELS:
+        raise InputError(
+            f"the calibration is far from the factory lens (focal length {lens.fx:.0f} for "
+            f"{factory.fx:.0f}, centre {centre_error:.0f} pixels off); is it another camera's?"
+        )
+
+
+def _number(value: Any) -> float:
+    if type(value) in (int, float, str):
+        with suppress(ValueError):
+            return float(value)
+    raise InputError(f"holds something other than numbers: {brief(value)}")
+
+
+def numbers(content: dict[Any, Any], *names: str) -> NDArray:
+    """The first of these entries: an OpenCV or ROS matrix, a list or one number, quoted or not."""
     name = next((name for name in names if name in content), None)
     if name is None:
         raise InputError(f"{' or '.join(names)} is missing")
     matrix = content[name] if isinstance(content[name], dict) else {"data": content[name]}
-    numbers = np.array(matrix.get("data"), object).ravel()
-    if not all(type(number) in (int, float) for number in numbers):
-        raise InputError(f"{name} holds something other than numbers: {numbers.tolist()}")
-    rows, columns = matrix.get("rows"), matrix.get("cols")
-    if isinstance(rows, int) and isinstance(columns, int) and rows * columns != numbers.size:
-        raise InputError(f"{name} has {numbers.size} numbers, not {rows} x {columns}")
-    return numbers.astype(float)
+    data = matrix.get("data")
+    rows = data if isinstance(data, list) else [data]
+    try:
+        flat = [_number(v) for row in rows for v in (row if isinstance(row, list) else [row])]
+        shape = [_number(matrix[key]) for key in ("rows", "cols") if key in matrix]
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    if len(shape) == 2 and shape[0] * shape[1] != len(flat):
+        raise InputError(f"{name} has {len(flat)} numbers, not {shape[0]:g} x {shape[1]:g}")
+    return np.array(flat)
 
 
 def _read_intrinsics(path: Path) -> Intrinsics:
-    content = read_yaml(path)
+    content: dict[Any, Any] = {"image_width": WIDTH, "image_height": HEIGHT} | read_yaml(path)
     with blaming(path):
-        size = content.get("image_width", WIDTH), content.get("image_height", HEIGHT)
-        if size != (WIDTH, HEIGHT):
-            raise InputError(f"it is for {size[0]}x{size[1]} images, not {WIDTH}x{HEIGHT}")
+        size = [*numbers(content, "image_width"), *numbers(content, "image_height")]
+        if size != [WIDTH, HEIGHT]:
+            stated = "x".join(f"{each:g}" for each in size[:2])
+            raise InputError(f"it is for {stated} images, not {WIDTH}x{HEIGHT}")
         intrinsics = Intrinsics.from_matrices(
-            _numbers(content, "cameraMatrix", "camera_matrix"),
-            _numbers(content, "distortionCoefficients", "distortion_coefficients"),
+            numbers(content, "cameraMatrix", "camera_matrix"),
+            numbers(content, "distortionCoefficients", "distortion_coefficients"),
             content.get("distortion_model", "plumb_bob"),
         ).from_ros()
-        camera_of(intrinsics)
+        # Loose packets bring no factory lens, and a node's may not have come yet.
+        _check_near(intrinsics, PAPER_INTRINSICS)
+        lost = np.count_nonzero(np.isnan(camera_of(intrinsics).ray_x[:, 1:-1]))
+    if lost:
+        message = f"{path}: its distortion folds back, so {lost} pixels at the edges get no depth"
+        warnings.warn(message, InputWarning, stacklevel=2)
     return intrinsics
 
 
 def _read_shift(path: Path) -> float:
     with blaming(path):
-        shift = _numbers(read_yaml(path), "depthShift")
+        shift = numbers(read_yaml(path), "depthShift")
         if shift.size != 1:
             raise InputError("depthShift must be one number")
         return check_depth_shift(float(shift[0]) / 1000)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +18,19 @@ WHITE_AMPLITUDE = 1625.0
 _MAX_LOST_PIXELS = 0.2
 
 
-def distort(lens: Intrinsics, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+def _radial(lens: Any, r2: NDArray) -> NDArray:
+    numerator = 1 + r2 * (lens.k1 + r2 * (lens.k2 + r2 * lens.k3))
+    return numerator / _denominator(lens, r2) if lens.k4 or lens.k5 or lens.k6 else numerator
+
+
+def _denominator(lens: Any, r2: NDArray) -> NDArray:
+    return 1 + r2 * (lens.k4 + r2 * (lens.k5 + r2 * lens.k6))
+
+
+def distort(lens: Any, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+    """For any lens with OpenCV's eight coefficients as its attributes."""
     r2 = x * x + y * y
-    radial = 1 + r2 * (lens.k1 + r2 * (lens.k2 + r2 * lens.k3))
+    radial = _radial(lens, r2)
     return (
         x * radial + 2 * lens.p1 * x * y + lens.p2 * (r2 + 2 * x * x),
         y * radial + 2 * lens.p2 * x * y + lens.p1 * (r2 + 2 * y * y),
@@ -36,8 +47,11 @@ def undistort(lens: Intrinsics, xd: NDArray, yd: NDArray) -> tuple[NDArray, NDAr
             du, dv = distort(lens, u, v)
             du, dv = du - xd.ravel()[todo], dv - yd.ravel()[todo]
             r2 = u * u + v * v
-            radial = 1 + r2 * (lens.k1 + r2 * (lens.k2 + r2 * lens.k3))
+            radial = _radial(lens, r2)
             slope = 2 * (lens.k1 + r2 * (2 * lens.k2 + 3 * r2 * lens.k3))
+            if lens.is_rational:
+                slope -= 2 * radial * (lens.k4 + r2 * (2 * lens.k5 + 3 * r2 * lens.k6))
+                slope /= _denominator(lens, r2)
             a = radial + slope * u * u + 2 * lens.p1 * v + 6 * lens.p2 * u
             b = slope * u * v + 2 * (lens.p1 * u + lens.p2 * v)
             c = radial + slope * v * v + 6 * lens.p1 * v + 2 * lens.p2 * u
