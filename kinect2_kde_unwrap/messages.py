@@ -7,11 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .backends.base import POINT_FIELDS
+from .backends.derived import MEASUREMENTS
+from .color import COLOR_PRODUCTS, ColorCamera, ColorLens, FactoryColor
+from .color.frames import COLOR_HEIGHT, COLOR_WIDTH
+from .color.products import COLOR_FIELDS
 from .errors import InputError
 from .sensor.calibration import Calibration, Intrinsics
 from .sensor.packet import HEIGHT, ROW_BYTES, WIDTH, Buffer, packet_bytes
 
 PACKET_TOPIC, P0_TOPIC, INTRINSICS_TOPIC = "raw/packet", "raw/p0", "raw/camera_info"
+COLOR_TOPIC, COLOR_CALIBRATION_TOPIC = "raw/color", "raw/color_info"
+RAW_TOPICS = (PACKET_TOPIC, P0_TOPIC, INTRINSICS_TOPIC, COLOR_TOPIC, COLOR_CALIBRATION_TOPIC)
 POINTS_TOPIC = "depth/points"
 INFO_TOPICS = ("depth/camera_info", "ir/camera_info")
 PRODUCT_TOPICS = {
@@ -20,21 +26,48 @@ PRODUCT_TOPICS = {
     "confidence_rect": "depth/confidence",
     "ir_rect": "ir/image_rect",
     "points": POINTS_TOPIC,
+    "flags_rect": "depth/flags",
 }
+# The node has these too; a decoded bag does not.
+EXTRA_TOPICS = {
+    "ir_rect_mono": "ir/image_rect_mono",
+    "depth": "unrectified/depth",
+    "depth_mm": "unrectified/depth_raw",
+    "ir_counts": "unrectified/ir",
+    "ir_mono": "unrectified/ir_mono",
+    **{name: f"measurements/{name}" for name in MEASUREMENTS},
+}
+UNRECTIFIED_INFO_TOPIC = "unrectified/camera_info"
+COLOR_TOPICS = {
+    "color_rect": "color/image_rect",
+    "depth_in_color": "depth_registered/image_rect",
+    "depth_in_color_mm": "depth_registered/image_rect_raw",
+    "color_in_depth": "color/image_in_depth",
+    "color_points": "depth_registered/points",
+}
+COLOR_INFO_TOPICS = ("color/camera_info", "depth_registered/camera_info")
+TF_TOPIC = "/tf_static"
 DEFAULT_NAMESPACE = "/kinect2"
 OPTICAL_FRAME = "kinect2_ir_optical_frame"
+# Marks a CameraInfo whose `d` holds the 26 numbers of the factory's colour calibration.
+FACTORY_COLOR_MODEL = "kinect2_factory_color"
 
-_ENCODINGS = {
-    "depth_rect": "32FC1",
-    "depth_rect_mm": "16UC1",
-    "confidence_rect": "32FC1",
-    "ir_rect": "mono16",
-}
+_ENCODINGS = {"float32": "32FC1", "uint16": "16UC1", "uint8": "8UC1"}
 _FLOAT32_FIELD = 7
+Lens = Intrinsics | ColorLens
+
+
+def color_frame_id(depth_frame_id: str) -> str:
+    """iai_kinect2's name for the colour camera's frame."""
+    return depth_frame_id.removesuffix("_ir_optical_frame") + "_rgb_optical_frame"
 
 
 def stamp_ns(header: Any) -> int:
     return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
+
+
+def with_frame(header: Any, frame_id: str) -> Any:
+    return type(header)(stamp=header.stamp, frame_id=frame_id)
 
 
 def _pixels(
@@ -44,7 +77,7 @@ def _pixels(
         raise InputError(f"wrong encoding {image.encoding[:20]!r}, expected {encodings[0]!r}")
     if image.width != width or image.height not in heights:
         raise InputError(f"wrong size {image.width}x{image.height}, expected {width}x{heights[0]}")
-    row_bytes = width * (2 if "16" in image.encoding else 1)
+    row_bytes = width * (2 if "16" in image.encoding else 4 if "32" in image.encoding else 1)
     if image.step < row_bytes or len(image.data) != image.step * image.height:
         raise InputError(
             f"wrong size: {len(image.data)} bytes with step {image.step}, "
@@ -71,6 +104,18 @@ def intrinsics_from(info: Any) -> Intrinsics:
     return Intrinsics.from_matrices(np.asarray(info.k), np.asarray(info.d), info.distortion_model)
 
 
+def depth_from(image: Any) -> NDArray[np.float32]:
+    """A copy, in metres."""
+    rows = np.ascontiguousarray(_pixels(image, ("32FC1",), WIDTH, (HEIGHT,)))
+    return rows.view(">f4" if image.is_bigendian else "<f4").astype(np.float32)
+
+
+def factory_color_from(info: Any, ir: Intrinsics) -> FactoryColor:
+    if info.distortion_model != FACTORY_COLOR_MODEL:
+        raise InputError(f"wrong model {info.distortion_model[:30]!r}, not {FACTORY_COLOR_MODEL!r}")
+    return FactoryColor(tuple(map(float, info.d)), ir)
+
+
 class MessageBuilder:
     """`types` maps names such as `Image` to classes. `as_bytes` and `as_doubles` turn arrays
     into what those classes want in their sequences."""
@@ -89,21 +134,58 @@ class MessageBuilder:
         return self._types["Header"](stamp=time, frame_id=frame_id)
 
     def packet(self, header: Any, data: Buffer) -> Any:
-        return self._image(header, packet_bytes(data).reshape(-1, ROW_BYTES), "8UC1")
+        return self.image(header, packet_bytes(data).reshape(-1, ROW_BYTES), "8UC1")
 
     def calibration(self, header: Any, calibration: Calibration) -> dict[str, Any]:
         lens = calibration.intrinsics
         return {
-            P0_TOPIC: self._image(header, calibration.p0.reshape(-1, WIDTH), "16UC1"),
-            INTRINSICS_TOPIC: self._info(header, lens, lens.distortion),
+            P0_TOPIC: self.image(header, calibration.p0.reshape(-1, WIDTH), "16UC1"),
+            INTRINSICS_TOPIC: self.info(header, lens),
         }
 
-    def rectified_info(self, header: Any, lens: Intrinsics) -> Any:
-        return self._info(header, lens, [0.0] * 5)
+    def color(self, header: Any, jpeg: Buffer) -> Any:
+        data = self._as_bytes(np.frombuffer(jpeg, np.uint8))
+        return self._types["CompressedImage"](header=header, format="jpeg", data=data)
+
+    def color_calibration(self, header: Any, factory: FactoryColor) -> Any:
+        lens, size = ColorLens(*factory.values[:4]), (COLOR_HEIGHT, COLOR_WIDTH)
+        return self._info(header, lens, size, list(factory.values), FACTORY_COLOR_MODEL)
+
+    def color_transform(self, header: Any, camera: ColorCamera) -> Any:
+        """The colour camera's pose in the frame of `header`."""
+        types, (x, y, z, w) = self._types, camera.quaternion()
+        position = (-camera.rotation.T @ camera.translation_m).tolist()
+        pose = types["Transform"](
+            translation=types["Vector3"](**dict(zip("xyz", position, strict=True))),
+            rotation=types["Quaternion"](x=-x, y=-y, z=-z, w=w),
+        )
+        child = color_frame_id(header.frame_id)
+        stamped = types["TransformStamped"](header=header, child_frame_id=child, transform=pose)
+        return types["TFMessage"](transforms=[stamped])
+
+    def info(self, header: Any, lens: Lens, size: tuple[int, int] = (HEIGHT, WIDTH)) -> Any:
+        model = "plumb_bob" if len(lens.distortion) == 5 else "rational_polynomial"
+        return self._info(header, lens, size, lens.distortion, model)
+
+    def rectified_info(
+        self, header: Any, lens: Lens, size: tuple[int, int] = (HEIGHT, WIDTH)
+    ) -> Any:
+        return self._info(header, lens, size, [0.0] * 5, "plumb_bob")
 
     def product(self, header: Any, name: str, array: NDArray) -> Any:
-        if name in _ENCODINGS:
-            return self._image(header, array, _ENCODINGS[name])
+        if name.endswith("points"):
+            return self._cloud(
+                header, array, COLOR_FIELDS if name in COLOR_PRODUCTS else POINT_FIELDS
+            )
+        if name in COLOR_PRODUCTS and array.ndim == 3:
+            return self.image(header, array, "rgb8")
+        # RTAB-Map takes only the mono encodings as a grey image.
+        encoding = (
+            f"mono{8 * array.itemsize}" if name.startswith("ir") else _ENCODINGS[array.dtype.name]
+        )
+        return self.image(header, array.reshape(-1, array.shape[-1]), encoding)
+
+    def _cloud(self, header: Any, array: NDArray, fields: tuple[str, ...]) -> Any:
         height, width, count = array.shape
         return self._types["PointCloud2"](
             header=header,
@@ -111,7 +193,7 @@ class MessageBuilder:
             width=width,
             fields=[
                 self._types["PointField"](name=name, offset=4 * i, datatype=_FLOAT32_FIELD, count=1)
-                for i, name in enumerate(POINT_FIELDS)
+                for i, name in enumerate(fields[:count])
             ],
             is_bigendian=False,
             point_step=4 * count,
@@ -120,25 +202,27 @@ class MessageBuilder:
             is_dense=height == 1,
         )
 
-    def _image(self, header: Any, pixels: NDArray, encoding: str) -> Any:
-        height, width = pixels.shape
+    def image(self, header: Any, pixels: NDArray, encoding: str) -> Any:
+        height, width = pixels.shape[:2]
         return self._types["Image"](
             header=header,
             height=height,
             width=width,
             encoding=encoding,
             is_bigendian=0,
-            step=width * pixels.itemsize,
+            step=pixels.nbytes // height,
             data=self._as_bytes(pixels),
         )
 
-    def _info(self, header: Any, lens: Intrinsics, distortion: list[float]) -> Any:
+    def _info(
+        self, header: Any, lens: Lens, size: tuple[int, int], distortion: list[float], model: str
+    ) -> Any:
         region = self._types["RegionOfInterest"]
         return self._types["CameraInfo"](
             header=header,
-            height=HEIGHT,
-            width=WIDTH,
-            distortion_model="plumb_bob",
+            height=size[0],
+            width=size[1],
+            distortion_model=model,
             d=self._as_doubles(distortion),
             k=lens.matrix.ravel(),
             r=np.eye(3).ravel(),
