@@ -7,9 +7,10 @@ NAME = "kinect2_kde_unwrap"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text("utf-8"))[0]
 
 EXTRAS = {
-    "bags": ["rosbags>=0.11"],
+    "bags": ["rosbags>=0.11.1,<0.12", "zstandard", "lz4"],
     "hdf5": ["h5py"],
     "plot": ["matplotlib>=3.5"],
+    "trace": ["mitsuba>=3.6"],
     "mesh": [
         "open3d-cpu>=0.19; sys_platform == 'linux' and platform_machine == 'x86_64'",
         "open3d>=0.18; sys_platform != 'linux' or platform_machine != 'x86_64'",
@@ -38,6 +39,7 @@ setup(
     package_data={
         NAME: ["py.typed"],
         f"{NAME}.backends.cuda": ["kernels/*"],
+        f"{NAME}.method": ["table.npz"],
         f"{NAME}.sensor": ["shim.cpp"],
     },
     data_files=[
@@ -53,11 +55,14 @@ setup(
             f"kinect2-kde = {NAME}.cli.main:main",
             f"unwrap_node = {NAME}.ros.unwrap_node:main",
             f"bridge_node = {NAME}.ros.bridge_node:main",
+            f"color_node = {NAME}.ros.color_node:main",
+            f"nodes = {NAME}.ros.nodes:main",
             f"component_container = {NAME}.ros.container:main",
         ],
         "rclpy_components": [
             f"{NAME}::UnwrapNode = {NAME}.ros.unwrap_node:UnwrapNode",
             f"{NAME}::BridgeNode = {NAME}.ros.bridge_node:BridgeNode",
+            f"{NAME}::ColorNode = {NAME}.ros.color_node:ColorNode",
         ],
     },
 )

@@ -32,9 +32,14 @@ class Comparison:
             self.examples[name] = np.where(rejected, np.nan, depth)
         self.scores[name].add(truth, depth, confidence)
 
+    def merge(self, other: "Comparison") -> None:
+        for name, score in other.scores.items():
+            self.scores.setdefault(name, Score(score.threshold)).merge(score)
+            self.examples.setdefault(name, other.examples[name])
+
 
 def compare(
-    frames: Iterable[tuple[Packet, NDArray]],
+    frames: Iterable[tuple[Packet, NDArray | Truth]],
     calibration: Calibration,
     methods: Sequence[Method],
     backend: str = "auto",
@@ -43,7 +48,9 @@ def compare(
     comparison, truth = Comparison(), None
     decoders = [method.open(calibration, backend) for method in methods]
     for packet, true_depth in frames:
-        if truth is None or truth.depth is not true_depth:
+        if isinstance(true_depth, Truth):
+            truth = true_depth
+        elif truth is None or truth.depth is not true_depth:
             truth = Truth(true_depth)
         for method, decode in zip(methods, decoders, strict=True):
             comparison.add(

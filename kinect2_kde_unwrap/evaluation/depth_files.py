@@ -1,5 +1,6 @@
 """Depth images on disk: true depth, and other decoders' output."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from zipfile import BadZipFile
@@ -11,16 +12,21 @@ from PIL import Image
 from ..errors import InputError, blaming
 from ..recordings.base import numeric_order
 from ..sensor.packet import HEIGHT, WIDTH
+from ..textfiles import read_yaml
 
 TRUTH_FILE, TRUTH_FOLDER = "truth.npy", "truth"
+EXPOSURE_FILE, EXPOSURE_FOLDER = "exposure.npz", "exposure"
+DECODED_CAMERA = "kinect2_ir_rectified"
 _SUFFIXES = (".png", ".npy", ".npz", ".bin")
 
 
-def read_depth(path: Path, mirrored: bool = False) -> NDArray[np.float32]:
+def read_depth(
+    path: Path, mirrored: bool = False, counts_per_metre: float = 1000
+) -> NDArray[np.float32]:
     """Metres, unmirrored, NaN where there is none. Integer images and .bin hold millimetres."""
     with blaming(path):
         try:
-            stored, always_mirrored, per_metre = _load(path)
+            stored, always_mirrored, per_metre = _load(path, counts_per_metre)
         except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
             raise InputError(f"not a readable depth image ({error})") from error
         if stored.shape != (HEIGHT, WIDTH) or stored.dtype.kind not in "uif" or stored.itemsize < 2:
@@ -29,7 +35,7 @@ def read_depth(path: Path, mirrored: bool = False) -> NDArray[np.float32]:
     return depth[:, ::-1] if mirrored or always_mirrored else depth
 
 
-def _load(path: Path) -> tuple[NDArray, bool, float]:
+def _load(path: Path, counts_per_metre: float) -> tuple[NDArray, bool, float]:
     if path.suffix.lower() == ".bin":  # the paper's dataset: by columns, without the outer two
         stored = np.fromfile(path, "<f4").reshape(WIDTH - 2, HEIGHT).T
         return np.pad(stored, ((0, 0), (1, 1))), True, 1000
@@ -42,7 +48,7 @@ def _load(path: Path) -> tuple[NDArray, bool, float]:
     else:
         with Image.open(path) as image:
             stored = np.asarray(image)
-    return stored, False, 1 if stored.dtype.kind == "f" else 1000
+    return stored, False, 1 if stored.dtype.kind == "f" else counts_per_metre
 
 
 def write_truth(path: Path, depth: NDArray) -> None:
@@ -53,13 +59,30 @@ def write_truth(path: Path, depth: NDArray) -> None:
         np.save(path, depth.astype(np.float32))
 
 
+def write_exposure(path: Path, truths: NDArray) -> None:
+    np.savez(path, truths=truths.astype(np.float32))
+
+
+def read_exposure(truth: Path, frame: int) -> NDArray | None:
+    """The true depth at several moments of a frame, if that lies beside its truth."""
+    own = {TRUTH_FILE: EXPOSURE_FILE, TRUTH_FOLDER: f"{EXPOSURE_FOLDER}/{frame:06d}.npz"}
+    path = truth.parent / own.get(truth.name, truth.name)
+    if truth.name not in own or not path.exists():
+        return None
+    try:
+        with np.load(path) as arrays:
+            return arrays["truths"].astype(np.float32).reshape(-1, HEIGHT, WIDTH)
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+        raise InputError(f"{path}: not readable as true depths ({error})") from error
+
+
 def depth_files(path: Path) -> list[Path]:
     """The file itself, or the depth images of a folder in numeric order."""
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     if not path.is_dir():
         return [path]
-    files = [each for each in path.iterdir() if each.suffix.lower() in _SUFFIXES]
+    files = [p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] != "."]
     if not files:
         raise InputError(f"{path} holds no depth images ({', '.join(_SUFFIXES)})")
     return sorted(files, key=numeric_order)
@@ -74,18 +97,75 @@ def find_truth(recording: Path) -> Path:
     raise InputError(f"no true depth found for {recording}; give it with --truth")
 
 
+def tum_stamp(stamp_ns: int) -> str:
+    return "{}.{:06d}".format(*divmod(stamp_ns // 1000, 10**6))
+
+
+class DepthSeries:
+    """Depth images, each matched to its frame of a recording.
+
+    `decode` names its files by frame or by stamp. Other files go in numeric order, if there is one
+    for each frame of the recording or of the selection; one file alone holds for every frame.
+    """
+
+    def __init__(self, path: Path, frames: range, length: int, mirrored: bool = False) -> None:
+        folder = path if path.is_dir() else path.parent
+        self.rectified, self._per_metre, self._mirrored = False, 1000.0, mirrored
+        root = next((each for each in (folder, folder.parent) if _is_decoded(each)), None)
+        if root and (root / "depth.txt").exists():
+            if folder not in (root, root / "depth"):
+                raise InputError(f"{path} is not the depth of that output; give {root}")
+            path = root / "depth" if path == root else path
+            self.rectified = True
+            self._per_metre = read_yaml(root / "camera.yaml").get("depth_scale", 1000)
+        if root and mirrored:
+            raise InputError(f"{path} was written by decode, and so is not mirrored")
+        files = depth_files(path)
+        self._by_name = {file.stem: file for file in files} if root and path.is_dir() else None
+        self._by_frame: dict[int, Path] = {}
+        if not path.is_dir():
+            self._by_frame = dict.fromkeys(frames, path)
+        elif len(files) == len(frames) < length and frames[-1] >= len(files):
+            self._by_frame = dict(zip(frames, files, strict=True))
+        elif len(files) == length or len(files) == frames[-1] + 1 or frames.start == 0:
+            self._by_frame = dict(enumerate(files))
+        elif not root:
+            raise InputError(
+                f"{path} has {len(files)} images, which is neither the recording's {length} "
+                f"frames nor the {len(frames)} selected; which belongs to which?"
+            )
+
+    def at(self, frame: int, stamp_ns: int) -> NDArray | None:
+        file = self._by_frame.get(frame)
+        if self._by_name is not None:
+            names = f"{frame:06d}", f"{tum_stamp(stamp_ns)}_{frame}", tum_stamp(stamp_ns)
+            file = next((self._by_name[name] for name in names if name in self._by_name), None)
+        return None if file is None else read_depth(file, self._mirrored, self._per_metre)
+
+
+def _is_decoded(folder: Path) -> bool:
+    camera = folder / "camera.yaml"
+    return camera.exists() and read_yaml(camera).get("camera_name") == DECODED_CAMERA
+
+
 def truth_by_frame(path: Path) -> Callable[[int], NDArray]:
     """One file holds for every frame; a folder has one a frame."""
-    files = depth_files(path)
+    if _is_decoded(path.parent) and (path.parent / "depth.txt").exists():
+        raise InputError(f"{path} is rectified, and true depth must not be")
     if not path.is_dir():
+        depth_files(path)
         still = read_depth(path)
         return lambda frame: still
+    files = depth_files(path)
+    numbered = all(re.fullmatch(r"[0-9]{6}", file.stem) for file in files)
+    by_number = numbered and (path.name == TRUTH_FOLDER or _is_decoded(path))
+    by_frame = {int(file.stem) if by_number else n: file for n, file in enumerate(files)}
 
     def read(frame: int) -> NDArray:
-        if frame >= len(files):
+        if frame not in by_frame:
             raise InputError(
                 f"{path} has true depth for {len(files)} frames, not for frame {frame}"
             )
-        return read_depth(files[frame])
+        return read_depth(by_frame[frame])
 
     return read

@@ -12,7 +12,7 @@ from ..sensor.packet import HEIGHT, WIDTH, Packet, unpack
 from ..settings import Settings
 
 _AGREEMENT_M = 0.15
-_SETTINGS = Settings(confidence_threshold=0.6, hypotheses=3, multipath_phase=0.08)
+_SETTINGS = Settings(confidence_threshold=0.6)
 
 
 def fuse_ground_truth(

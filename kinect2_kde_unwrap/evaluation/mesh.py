@@ -10,6 +10,7 @@ from ..sensor.calibration import Intrinsics
 _TRUNCATION_VOXELS = 4.0
 _KEYFRAME_EVERY = 8
 _MIN_OVERLAP = 0.02
+_MOST_VIEWS = 64
 
 
 class Fusion:
@@ -31,8 +32,12 @@ class Fusion:
         self._keyframe: tuple[object, NDArray] | None = None
         self.poses: list[NDArray] = []  # camera to first camera
         self.skipped = 0
+        self._lens, self._voxel_m = lens, voxel_m
+        self._views: list[tuple[NDArray, NDArray, NDArray]] = []
+        self._view_step = self._colored = 1
 
-    def add(self, depth: NDArray) -> None:
+    def add(self, depth: NDArray, color: NDArray | None = None) -> None:
+        """`color` is on the depth's grid, and black where unknown."""
         geometry = self._open3d.t.geometry
         image = geometry.Image(np.nan_to_num(depth).astype(np.float32))
         frame = geometry.RGBDImage(image, image)
@@ -43,10 +48,36 @@ class Fusion:
         if len(self.poses) % _KEYFRAME_EVERY == 0:
             self._keyframe = frame, pose
         self.poses.append(pose)
+        if color is not None:
+            self._keep_view(pose, depth, color)
         view = image, self._matrix, self._open3d.core.Tensor(np.linalg.inv(pose))
         options = {**self._limits, "trunc_voxel_multiplier": _TRUNCATION_VOXELS}
         blocks = self._volume.compute_unique_block_coordinates(*view, **options)
         self._volume.integrate(blocks, *view, **options)
+
+    def _keep_view(self, pose: NDArray, depth: NDArray, color: NDArray) -> None:
+        """Evenly spread over the path, and never more than a few dozen."""
+        if (self._colored - 1) % self._view_step == 0:
+            self._views.append((pose, depth, color))
+        self._colored += 1
+        if len(self._views) > _MOST_VIEWS:
+            self._views, self._view_step = self._views[::2], 2 * self._view_step
+
+    def colors(self, vertices: NDArray) -> NDArray[np.uint8] | None:
+        """Each vertex's mean over the views that saw it; grey if none did; None without colour."""
+        if not self._views:
+            return None
+        total, weights = np.full(vertices.shape, 128e-6), np.full((len(vertices), 1), 1e-6)
+        for pose, depth, color in self._views:
+            points = (vertices - pose[:3, 3]) @ pose[:3, :3]
+            z = np.maximum(points[:, 2], 1e-3)
+            column, row = np.rint(self._lens.matrix[:2] @ (points / z[:, None]).T).astype(int)
+            at = row.clip(0, len(depth) - 1), column.clip(0, depth.shape[1] - 1)
+            seen = (at[0] == row) & (at[1] == column) & color[at].any(axis=1)
+            seen &= np.abs(depth[at] - z) < 2 * self._voxel_m
+            weight = (seen / np.maximum(z, 0.5) ** 2)[:, None]
+            total, weights = total + weight * color[at], weights + weight
+        return np.rint(total / weights).astype(np.uint8)
 
     def _track(self, frame: object) -> NDArray | None:
         if self._keyframe is None:

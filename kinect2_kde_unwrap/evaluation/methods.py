@@ -1,5 +1,6 @@
 """The ways of decoding that can be compared, each named by a short text."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,20 +30,24 @@ class Method:
     name: str
     settings: Settings
     baseline: str | None = None
+    file: Path | None = None
 
     @classmethod
     def parse(cls, text: str) -> "Method":
-        base, _, changes = text.partition(":")
+        # A file's own path may hold a colon.
+        split = re.fullmatch(r"(?s)(.*?)(?::(\s*\w+\s*=.*|))?", text)
+        base, changes = (split[1], split[2] or "") if split else (text, "")
+        file = None
         if base in BASELINES or base in PRESETS:
             settings = Settings.preset("libfreenect2" if base in BASELINES else base)
-        elif Path(base).is_file():
-            with blaming(base):
-                settings = split_parameters(read_unwrap_parameters(Path(base)))[1]
+        elif (file := Path(os.path.expanduser(base))).is_file():  # noqa: PTH111
+            with blaming(file):
+                settings = split_parameters(read_unwrap_parameters(file))[1]
         else:
             raise InputError(f"unknown method '{base}'; give {SYNTAX}")
         pairs = [each.partition("=") for each in re.split(r",(?=\s*\w+=)", changes) if each]
         values = {name.strip(): parse_yaml(value, text) for name, _, value in pairs}
-        return cls(text, settings.replace(**values), base if base in BASELINES else None)
+        return cls(text, settings.replace(**values), base if base in BASELINES else None, file)
 
     def open(self, calibration: Calibration, backend: str) -> DepthAndConfidence:
         """A function that gives depth before any confidence threshold."""

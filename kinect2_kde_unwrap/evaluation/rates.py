@@ -11,11 +11,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from ..sensor.geometry import Camera
+
 INLIER_M = 0.3
 STEP_M = 1.0
 THIN_PIXELS = 9
 FLYING_M = 0.15
 THRESHOLD_STEPS = 2000
+PHANTOM_REACH = 2
+_ERROR_STEP_M, _ERROR_STEPS = 1e-4, 10_000
 
 
 def _slide(image: NDArray, width: int, axis: int, combine: np.ufunc) -> NDArray:
@@ -28,7 +32,26 @@ def _slide(image: NDArray, width: int, axis: int, combine: np.ufunc) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Truth:
+    """`exposure` is the true depth at several moments of the frame, if anything moved."""
+
     depth: NDArray
+    exposure: NDArray | None = None
+
+    def rectified(self, camera: Camera) -> "Truth":
+        moments = (
+            [] if self.exposure is None else [camera.rectify(m, np.nan) for m in self.exposure]
+        )
+        return Truth(camera.rectify(self.depth, np.nan), np.array(moments) if moments else None)
+
+    def phantoms(self, depth: NDArray) -> int:
+        """Pixels that are far from every true depth near them, at any moment."""
+        moments = self.depth[None] if self.exposure is None else self.exposure
+        suspect = np.isfinite(depth) & ~(np.abs(moments - depth) <= INLIER_M).any(axis=0)
+        padded = np.pad(moments, [(0, 0), *[(PHANTOM_REACH,) * 2] * 2], constant_values=np.nan)
+        side = 2 * PHANTOM_REACH + 1
+        around = sliding_window_view(padded, (side, side), (1, 2))[:, suspect]
+        miss = np.fmin.reduce(np.abs(around - depth[suspect, None, None]), axis=(0, 2, 3))
+        return int(np.count_nonzero(miss > INLIER_M))
 
     @cached_property
     def known(self) -> NDArray:
@@ -63,6 +86,8 @@ class Score:
         self.frames = 0
         self._histograms = np.zeros((2, THRESHOLD_STEPS + 1))
         self._rates = np.zeros(2)
+        self._errors = np.zeros(_ERROR_STEPS + 1)
+        self._phantoms = 0
         self._hits: Counter[str] = Counter()
         self._pixels: Counter[str] = Counter()
 
@@ -78,6 +103,10 @@ class Score:
         for kind, pixels in enumerate((right, present & truth.known & ~right)):
             self._histograms[kind] += np.bincount(bins[pixels], None, THRESHOLD_STEPS + 1) / known
             self._rates[kind] += np.count_nonzero(pixels & valid) / known
+        errors = np.abs(depth - truth.depth)[valid & truth.known] / _ERROR_STEP_M
+        errors = np.rint(np.minimum(errors, _ERROR_STEPS)).astype(int)
+        self._errors += np.bincount(errors, None, _ERROR_STEPS + 1)
+        self._phantoms += truth.phantoms(np.where(valid, depth, np.nan))
         at_step, around = truth.steps
         on_surface = (np.abs(around - depth[at_step, None]) <= FLYING_M).any(axis=1)
         for name, hits in {
@@ -88,6 +117,15 @@ class Score:
             self._hits[name] += int(np.count_nonzero(hits))
             self._pixels[name] += hits.size
         self.frames += 1
+
+    def merge(self, other: "Score") -> None:
+        self.frames += other.frames
+        self._histograms += other._histograms
+        self._rates += other._rates
+        self._errors += other._errors
+        self._phantoms += other._phantoms
+        self._hits.update(other._hits)
+        self._pixels.update(other._pixels)
 
     def curve(self) -> tuple[NDArray, NDArray, NDArray]:
         """Thresholds, rising, with the inlier and outlier rate at each."""
@@ -107,3 +145,12 @@ class Score:
             "inliers_within_1_percent": self.inliers_within(0.01),
             "inliers_within_0.1_percent": self.inliers_within(0.001),
         } | {name: self._hits[name] / n if n else None for name, n in self._pixels.items()}
+
+    def errors(self) -> dict[str, float | None]:
+        """Phantoms a frame, and the valid pixels' median error, which ends at a metre."""
+        below = np.cumsum(self._errors)
+        median_m = float(np.searchsorted(below, below[-1] / 2)) * _ERROR_STEP_M
+        return {
+            "phantoms": self._phantoms / self.frames,
+            "median_error_mm": 1000 * median_m if below[-1] else None,
+        }

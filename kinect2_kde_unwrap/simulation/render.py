@@ -1,5 +1,6 @@
 """Light transport: from a scene to each pixel's noise-free phasors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -11,7 +12,7 @@ from ..sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE, illumination, undistor
 from ..sensor.packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
 from .scenes import Box, Pose, Scene
 
-_PHASE_PER_PATH_M = (2 * np.pi * np.array(FREQUENCIES_HZ) / LIGHT_SPEED).astype(np.float32)
+PHASE_PER_PATH_M = (2 * np.pi * np.array(FREQUENCIES_HZ) / LIGHT_SPEED).astype(np.float32)
 _LIGHT = np.array([LIGHT_X_M, 0, 0], np.float32)
 _CORNERS = np.array(list(product((-0.5, 0.5), repeat=3)))
 _PATCH = 32  # sub-pixels between the surface patches that exchange light
@@ -29,15 +30,19 @@ class Surfaces:
 
 def sub_pixel_rays(factory: Intrinsics) -> NDArray[np.float32]:
     """Four rays a pixel, so that pixels on an edge mix both sides."""
-    lens = factory.to_ros()
-    v, u = (np.mgrid[: 2 * HEIGHT, : 2 * WIDTH] - 0.5) / 2
+    return rays_every(0.5, factory.to_ros())
+
+
+def rays_every(pixels: float, lens: Intrinsics) -> NDArray[np.float32]:
+    v, u = (np.mgrid[: round(HEIGHT / pixels), : round(WIDTH / pixels)] + 0.5) * pixels - 0.5
     x, y = undistort(lens, (u - lens.cx) / lens.fx, (v - lens.cy) / lens.fy)
     return np.nan_to_num(np.stack([x, y, np.ones_like(x)], axis=-1)).astype(np.float32)
 
 
-def cast(scene: Scene, camera: Pose, rays: NDArray) -> Surfaces:
+def cast(scene: Scene, camera: Pose, rays: NDArray, onto: Surfaces | None = None) -> Surfaces:
+    """The boxes alone, or drawn into `onto` where they are nearer."""
     shape = rays.shape[:2]
-    hit = Surfaces(
+    hit = onto or Surfaces(
         np.full(shape, np.inf, np.float32), np.zeros_like(rays), np.zeros(shape, np.float32)
     )
     columns, rows = rays[..., 0], rays[..., 1]
@@ -82,27 +87,48 @@ def _length(vectors: NDArray) -> NDArray:
     return np.sqrt(np.einsum("...i,...i", vectors, vectors))
 
 
-def _delay(path_m: NDArray) -> NDArray[np.complex64]:
-    phase = _PHASE_PER_PATH_M[:, None, None] * path_m
+def delay(path_m: NDArray) -> NDArray[np.complex64]:
+    phase = PHASE_PER_PATH_M[:, None, None] * path_m
     return np.cos(phase) + 1j * np.sin(phase)
 
 
-def shade(hit: Surfaces, rays: NDArray, multipath: float, scatter: float) -> NDArray:
-    """Phasors as (frequency, row, column): direct light, a second bounce and lens scatter."""
-    points = rays * np.where(np.isfinite(hit.depth), hit.depth, 1e3)[..., None]
-    to_lens, to_light = _length(points), _length(points - _LIGHT)
-    facing = np.einsum("...i,...i", hit.normal, points) / to_lens
-    lit = illumination(_length(rays))
-    irradiance = WHITE_AMPLITUDE * lit * np.abs(facing) / to_light**2
-    received = irradiance[None]
-    if multipath:
+def _points(hit: Surfaces, rays: NDArray) -> NDArray:
+    return rays * np.where(np.isfinite(hit.depth), hit.depth, 1e3)[..., None]
+
+
+def irradiance(hit: Surfaces, rays: NDArray) -> NDArray:
+    """The amplitude that direct light would give if the surfaces were white."""
+    lengths = _length(rays)
+    facing = np.abs(np.einsum("...i,...i", hit.normal, rays)) / lengths
+    return (
+        WHITE_AMPLITUDE * illumination(lengths) * facing / _length(_points(hit, rays) - _LIGHT) ** 2
+    )
+
+
+def shade(
+    hit: Surfaces,
+    rays: NDArray,
+    multipath: float,
+    scatter: float,
+    traced: Callable[[NDArray], NDArray] | None = None,
+) -> NDArray:
+    """Phasors as (frequency, row, column): direct light, indirect light and lens scatter.
+
+    `traced` gives the indirect light that points send back; without it that is one matte bounce.
+    """
+    points = _points(hit, rays)
+    returned = (hit.albedo * irradiance(hit, rays))[None]
+    if multipath and traced:
+        returned = returned + multipath * traced(points)
+    elif multipath:
         grid = np.s_[_PATCH // 2 :: _PATCH, _PATCH // 2 :: _PATCH]
-        normals = hit.normal[grid] * -np.sign(facing[grid])[..., None]
-        reflected = (WHITE_AMPLITUDE * lit * hit.albedo / _length(rays) ** 3)[grid]
+        facing, lengths = (hit.normal[grid] * rays[grid]).sum(axis=-1), _length(rays[grid])
+        normals = hit.normal[grid] * -np.sign(facing)[..., None]
+        reflected = WHITE_AMPLITUDE * illumination(lengths) * hit.albedo[grid] / lengths**3
         solid_angle = float(np.median(np.diff(rays[grid][..., 0]))) ** 2
         bounce = _second_bounce(points[grid], normals, reflected * solid_angle)
-        received = received + multipath * _enlarge(bounce, rays.shape[:2])
-    fine = hit.albedo * received * _delay(to_lens + to_light)
+        returned = returned + multipath * hit.albedo * _enlarge(bounce, rays.shape[:2])
+    fine = returned * delay(_length(points) + _length(points - _LIGHT))
     phasors = sum(fine[:, row::2, column::2] for row in (0, 1) for column in (0, 1)) / 4
     return (1 - scatter) * phasors + scatter * _blur(np.asarray(phasors), 12.0)
 
@@ -117,7 +143,7 @@ def _second_bounce(points: NDArray, normals: NDArray, flux: NDArray) -> NDArray:
     ranges = _length(p)
     transfer = cosine * cosine.T / (np.pi * (distance**2 + (0.05 * ranges) ** 2)) * flux.ravel()
     extra_path = ranges[None] + distance - ranges[:, None]
-    return (transfer * _delay(extra_path)).sum(axis=-1).reshape(3, *flux.shape)
+    return (transfer * delay(extra_path)).sum(axis=-1).reshape(3, *flux.shape)
 
 
 def _enlarge(coarse: NDArray, shape: tuple[int, ...]) -> NDArray:

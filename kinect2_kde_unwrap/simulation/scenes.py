@@ -98,12 +98,16 @@ SCENES: dict[str, Callable[[int], Scene]] = {
 }
 
 
+def check_seed(seed: int) -> None:
+    if seed < 0:
+        raise InputError(f"the seed must not be negative, got {seed}")
+
+
 def make_scene(name: str, seed: int = 0, depth_m: float | None = None) -> Scene:
     """A scene of `SCENES`, optionally with its far wall at another distance."""
     if name not in SCENES:
         raise InputError(f"unknown scene '{name}'; choose from {', '.join(SCENES)}")
-    if seed < 0:
-        raise InputError(f"the seed must not be negative, got {seed}")
+    check_seed(seed)
     if depth_m is None:
         return SCENES[name](seed)
     if not 1 <= depth_m <= 100:
