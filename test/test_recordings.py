@@ -115,8 +115,8 @@ def test_a_line_of_an_unknown_stream_is_not_skipped_silently(tmp_path):
 def test_an_interrupted_bag_gives_its_whole_frames(tmp_path):
     path = make_bag(tmp_path / "r", 3)
     cut(path / "r.mcap", -PACKET_BYTES // 2)
-    with pytest.raises(InputError, match=r"r\.mcap: damaged"):
-        open_recording(path)
+    with pytest.warns(InputWarning, match=r"r\.mcap has no end"):
+        assert numbers(open_recording(path)) == [0, 1]
     (path / "metadata.yaml").unlink()
     with pytest.warns(InputWarning, match="interrupted"):
         assert numbers(open_recording(path)) == [0, 1]

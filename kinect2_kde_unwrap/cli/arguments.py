@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable
@@ -8,13 +9,19 @@ from typing import Any
 
 from ..decoder import BACKENDS, Decoder
 from ..errors import InputError, blaming
+from ..options import Spec
 from ..outputs.files import check_free
 from ..parameter_files import UnwrapOptions, read_unwrap_parameters, split_parameters
 from ..recordings import Recording, open_recording
 from ..recordings.bag_writer import STORAGES
 from ..sensor.calibration_files import load_user_calibration
-from ..settings import PRESETS, Settings
-from ..simulation import SensorModel, Simulator, make_scene
+from ..settings import GROUPS, PRESETS, Settings
+from ..simulation import Conditions, SensorModel, Simulator, scene_named
+
+
+def user_path(text: str) -> Path:
+    """The shell leaves `~` alone in quotes and after `=`."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's raises on an unknown user)
 
 
 def bounded(kind: type, low: float, high: float) -> Callable[[str], Any]:
@@ -36,12 +43,14 @@ def _frame_slice(text: str) -> slice:
 
 
 def add_recording(parser: ArgumentParser, nargs: Any = None) -> None:
-    parser.add_argument("recording", type=Path, nargs=nargs, help="in any format")
+    parser.add_argument("recording", type=user_path, nargs=nargs, help="in any format")
     parser.add_argument(
         "--frames", type=_frame_slice, default=slice(None), help="N or START:STOP[:STEP], from 0"
     )
     parser.add_argument(
-        "--calibration", help="iai_kinect2 folder or ROS camera YAML, or that of loose packets"
+        "--calibration",
+        type=user_path,
+        help="iai_kinect2 folder or ROS camera YAML, or that of loose packets",
     )
     parser.add_argument("--namespace", help="which sensor of a bag that holds several")
 
@@ -59,7 +68,7 @@ def recording_of(arguments: Namespace, path: Path | None = None) -> tuple[Record
 
 
 def add_output(parser: ArgumentParser, help: str, required: bool = True) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=required, help=help)
+    parser.add_argument("-o", "--output", type=user_path, required=required, help=help)
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
 
@@ -69,8 +78,20 @@ def picture_beside(arguments: Namespace, *suffixes: str) -> Path:
         raise InputError(f"the output's name must end in {' or '.join(suffixes)}")
     picture = arguments.output.with_suffix(".png")
     for path in (arguments.output, picture):
-        check_free(path, arguments.overwrite, [arguments.recording])
+        check_free(path, arguments.overwrite, inputs_of(arguments))
     return picture
+
+
+def inputs_of(arguments: Namespace) -> list[Path]:
+    """Every path that the command reads, also those that its parameter file names."""
+    given = [
+        getattr(arguments, name, None) for name in ("recording", "calibration", "params", "truth")
+    ]
+    paths = [
+        path for each in given if each for path in (each if isinstance(each, list) else [each])
+    ]
+    named = parameters_of(arguments)[0].calibration if getattr(arguments, "params", None) else ""
+    return [*paths, user_path(named)] if named else paths
 
 
 def add_bag_options(parser: ArgumentParser) -> None:
@@ -82,11 +103,18 @@ def add_backend(parser: ArgumentParser, default: str | None = "auto") -> None:
 
 
 def add_decoder(parser: ArgumentParser) -> None:
-    parser.add_argument("--params", type=Path, help="the unwrap node's parameter file")
+    parser.add_argument(
+        "--params", type=user_path, help="the unwrap node's parameter file; flags override it"
+    )
     parser.add_argument("--preset", choices=PRESETS)
     add_backend(parser, default=None)
-    group = parser.add_argument_group("settings", "These override the preset and the file.")
-    for name, spec in Settings.specs().items():
+    for title, names in GROUPS.items():
+        group = parser.add_argument_group(f"settings: {title.lower()}")
+        _add_options(group, {name: Settings.specs()[name] for name in names})
+
+
+def _add_options(group: Any, specs: dict[str, Spec]) -> None:
+    for name, spec in specs.items():
         kind = type(spec.default)
         how: dict[str, Any] = {"type": kind, "metavar": "NAME" if kind is str else "N"}
         if kind is tuple:
@@ -125,9 +153,26 @@ def add_sensor_model(parser: ArgumentParser) -> None:
     group.add_argument(
         "--multipath", type=bounded(float, 0, 10), default=1.0, help="factor; default 1"
     )
+    group.add_argument(
+        "--imperfect",
+        type=bounded(float, 0, 10),
+        nargs="?",
+        const=1.0,
+        default=0.0,
+        metavar="FACTOR",
+        help="give the sensor a harmonic, pixel offsets, and gain and phase mismatches",
+    )
+    _add_options(group, Conditions.specs())
 
 
 def simulator_of(arguments: Namespace, scene: str, seed: int, moving: bool = False) -> Simulator:
     usual, noise = SensorModel(), arguments.noise
     model = SensorModel(usual.read_noise * noise, usual.shot_noise * noise**2, arguments.multipath)
-    return Simulator(make_scene(scene, seed, arguments.scene_depth), seed, model, moving)
+    given = {name: getattr(arguments, name) for name in Conditions.specs()}
+    return Simulator(
+        scene_named(scene, seed, arguments.scene_depth),
+        seed,
+        model.imperfect(arguments.imperfect),
+        moving,
+        conditions=Conditions(**{k: value for k, value in given.items() if value is not None}),
+    )

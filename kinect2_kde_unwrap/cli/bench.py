@@ -53,9 +53,9 @@ def run(arguments: Namespace) -> None:
 
     topics = decoder.decode_products(packet, PRODUCT_TOPICS)
     work: dict[str, Callable[[], object]] = {
-        "whole decode": partial(decoder.decode, packet),
+        "whole decode": partial(decoder.decode, packet.data),
         "with every topic's product": partial(
-            decoder.decode_products, packet, list(topics), topics
+            decoder.decode_products, packet.data, list(topics), topics
         ),
     }
     for method in methods:

@@ -2,20 +2,34 @@
 
 import os
 import platform
+import shutil
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from functools import cache, partial
 from importlib import metadata, util
+from pathlib import Path
+
+from numpy.typing import NDArray
 
 from .. import __version__
 from ..backends.reference import agreement
 from ..decoder import Decoder
-from ..errors import UnavailableError
-from ..sensor.device import load_shim
+from ..errors import Kinect2Error
+from ..extras import require
+from ..sensor.calibration import Calibration
+from ..sensor.device import load_shim, outdated_advice
+from ..sensor.packet import Packet
 from ..settings import Settings
 from ..simulation import Simulator, make_scene
+from ..transport import PROFILE_VARIABLES, SEGMENT_BYTES, SHARED_MEMORY, abandoned_segments
 
-_PACKAGES = ("numpy", "numba", "llvmlite", "rosbags", "h5py", "matplotlib")
-_VARIABLES = ("ROS_DISTRO", "RMW_IMPLEMENTATION", "FASTRTPS_DEFAULT_PROFILES_FILE")
+_PACKAGES = ("numpy", "numba", "llvmlite", "rosbags", "h5py", "matplotlib", "coverage")
+_VARIABLES = ("ROS_DISTRO", "RMW_IMPLEMENTATION", *PROFILE_VARIABLES)
 _MIN_AGREEMENT = 0.999
+_UDEV_FOLDERS = ("/etc/udev/rules.d", "/lib/udev/rules.d", "/usr/lib/udev/rules.d")
+_SOCKET_SETTINGS = Path("/proc/sys/net/core")
+_SOCKET_BYTES = 4 * 2**20
+_SEGMENTS_NEEDED = 4
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,49 +37,92 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _versions(*prefixes: str) -> str:
-    found = {
-        (str(each.metadata["Name"]).lower(), each.version) for each in metadata.distributions()
-    }
-    listed = (f"{name} {version}" for name, version in sorted(found) if name.startswith(prefixes))
+    found: dict[str, str] = {}
+    for each in metadata.distributions():  # the one that is imported comes first
+        found.setdefault(str(each.metadata["Name"]).lower(), each.version)
+    listed = (f"{name} {found[name]}" for name in sorted(found) if name.startswith(prefixes))
     return ", ".join(listed) or "not installed"
 
 
-def _show(topic: str, finding: object) -> None:
-    print(f"{topic + ':':12}{finding}", flush=True)
+def _ros() -> str:
+    found = util.find_spec("rclpy")
+    rclpy = _versions("rclpy", "ros-rclpy") if found else "rclpy is not installed or sourced"
+    return ", ".join([rclpy, *(f"{v}={os.environ[v]}" for v in _VARIABLES if v in os.environ)])
+
+
+def _bags() -> str:
+    for module in ("rosbags.rosbag2", "zstandard"):
+        require(module, "bags")
+    return "ok"
+
+
+def _udev() -> str:
+    for rules in (file for folder in _UDEV_FOLDERS for file in Path(folder).glob("*.rules")):
+        text = rules.read_bytes().lower() if os.access(rules, os.R_OK) else b""
+        if b"045e" in text and b"02c4" in text:
+            return f"ok, {rules}"
+    return "no rule for the Kinect v2; copy libfreenect2's 90-kinect2.rules to /etc/udev/rules.d"
+
+
+def _shared_memory() -> str:
+    free, needed = shutil.disk_usage(SHARED_MEMORY).free, _SEGMENTS_NEEDED * SEGMENT_BYTES
+    verdict = (
+        "ok"
+        if free >= needed
+        else f"TOO SMALL, {needed >> 20} MiB are needed (Docker: --shm-size=512m)"
+    )
+    dead = len(abandoned_segments())
+    left = f"; the next node removes {dead} segments of killed processes" if dead else ""
+    return f"{verdict}, {free >> 20} MiB free{left}"
+
+
+def _sockets() -> str:
+    limits = {name: int((_SOCKET_SETTINGS / name).read_text()) for name in ("rmem_max", "wmem_max")}
+    small = " ".join(
+        f"net.core.{k}={_SOCKET_BYTES}" for k, v in limits.items() if v < _SOCKET_BYTES
+    )
+    return f"small for two hosts or Cyclone DDS; run: sudo sysctl -w {small}" if small else "ok"
+
+
+@cache
+def _expected() -> tuple[Calibration, Packet, NDArray]:
+    simulator = Simulator(make_scene("hall"))
+    calibration, packet = simulator.calibration, simulator.packet()
+    return calibration, packet, Decoder(calibration, backend="reference").decode(packet).depth
+
+
+def _backend(name: str, settings: Settings) -> str:
+    calibration, packet, expected = _expected()
+    decoder = Decoder(calibration, settings, name)
+    share = agreement(decoder.decode(packet).depth, expected)
+    verdict = "ok" if share >= _MIN_AGREEMENT else "WRONG"
+    return f"{verdict}, {share:.3%} of pixels agree with the reference; {decoder.describe()}"
 
 
 def run(arguments: Namespace) -> int:
     settings = Settings(cuda_device=arguments.cuda_device)
+    checks: dict[str, Callable[[], str]] = {
+        "package": lambda: f"kinect2_kde_unwrap {__version__}, Python {platform.python_version()}",
+        "system": lambda: f"{platform.platform()}, {os.cpu_count()} cores",
+        "libraries": partial(_versions, *_PACKAGES),
+        "ROS": _ros,
+        "bags": _bags,
+        "CuPy": partial(_versions, "cupy"),
+        "sensor": lambda: outdated_advice(load_shim()) or "the libfreenect2 shim loads",
+        "udev": _udev,
+        "/dev/shm": _shared_memory,
+        "sockets": _sockets,
+        "cpu": partial(_backend, "cpu", settings),
+        "cuda": partial(_backend, "cuda", settings),
+    }
     print("Paste all of this into a bug report.\n")
-    _show("package", f"kinect2_kde_unwrap {__version__}, Python {platform.python_version()}")
-    _show("system", f"{platform.platform()}, {os.cpu_count()} cores")
-    _show("libraries", _versions(*_PACKAGES))
-    rclpy = _versions("rclpy") if util.find_spec("rclpy") else "rclpy is not installed or sourced"
-    _show(
-        "ROS", ", ".join([rclpy, *(f"{v}={os.environ[v]}" for v in _VARIABLES if v in os.environ)])
-    )
-    _show("CuPy", _versions("cupy"))
-    try:
-        load_shim()
-        _show("sensor", "the libfreenect2 shim loads")
-    except UnavailableError as error:
-        _show("sensor", error)
-
-    simulator = Simulator(make_scene("hall"))
-    packet, calibration = simulator.packet(), simulator.calibration
-    expected = Decoder(calibration, settings, "reference").decode(packet).depth
-    healthy = True
-    for backend in ("cpu", "cuda"):
+    findings = {}
+    for topic, check in checks.items():
         try:
-            decoder = Decoder(calibration, settings, backend)
-        except UnavailableError as error:
-            _show(backend, error)
-            continue
-        share = agreement(decoder.decode(packet).depth, expected)
-        verdict = "ok" if share >= _MIN_AGREEMENT else "WRONG"
-        _show(
-            backend,
-            f"{verdict}, {share:.3%} of pixels agree with the reference; {decoder.describe()}",
-        )
-        healthy &= share >= _MIN_AGREEMENT
-    return 0 if healthy else 1
+            findings[topic] = check()
+        except Exception as error:  # a broken installation is what this is run on
+            findings[topic] = (
+                str(error) if isinstance(error, Kinect2Error) else f"failed: {error!r}"
+            )
+        print(f"{topic + ':':12}{findings[topic]}", flush=True)
+    return 0 if findings["cpu"].startswith("ok") and not findings["cuda"].startswith("WRONG") else 1

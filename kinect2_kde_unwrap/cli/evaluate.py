@@ -1,11 +1,15 @@
 """Compare decoders by the paper's inlier and outlier rates, on recordings or simulated scenes."""
 
 import json
+import re
+import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError
+import numpy as np
+
+from ..errors import InputError, InputWarning
 from ..evaluation import depth_files
 from ..evaluation.comparison import Comparison, compare
 from ..evaluation.methods import SYNTAX, Method
@@ -14,8 +18,10 @@ from ..outputs import plots
 from ..outputs.files import check_free_folder, new_folder
 from ..outputs.pictures import DEPTH_KEY, colour_depth, save_png, side_by_side
 from ..recordings.base import numeric_order
+from ..sensor.geometry import camera_of
+from ..sensor.packet import Packet
 from ..settings import PRESETS
-from ..simulation import SCENES, synthetic_calibration
+from ..simulation import ALL_SCENES, synthetic_calibration
 from . import arguments as shared
 from .streaming import progress
 
@@ -29,7 +35,11 @@ _COLUMNS = {
     "thin_correct": "thin",
     "flying": "flying",
     "sky_valid": "sky",
+    "phantoms": "phantoms",
+    "median_error_mm": "median mm",
 }
+_MORE_IS_BETTER = ("inliers", "thin")
+Figures = dict[str, float | None]
 _CURVE_STEP = 10
 _MAX_PANELS = 4
 
@@ -38,17 +48,21 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.add_recording(parser, nargs="*")
     shared.add_output(parser, "a folder for JSON, curves and pictures", required=False)
     parser.add_argument("-m", "--method", action="append", help=f"repeatable; {SYNTAX}")
-    parser.add_argument("--truth", type=Path, help="true depth: one file, or a folder of frames")
+    parser.add_argument(
+        "--truth", type=shared.user_path, help="true depth: one file, or a folder of frames"
+    )
     parser.add_argument(
         "--depth",
         action="append",
         default=[],
         metavar="NAME=PATH",
-        help="repeatable; another decoder's unrectified depth images, a file or a folder",
+        help="repeatable; another decoder's unrectified depth images, or an output of decode",
     )
     parser.add_argument("--mirrored", action="store_true", help="the --depth images are mirrored")
     shared.add_backend(parser)
-    parser.add_argument("--scene", action="append", choices=SCENES, help="repeatable; simulate it")
+    parser.add_argument(
+        "--scene", action="append", choices=ALL_SCENES, help="repeatable; simulate it"
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the first simulated scene")
     parser.add_argument(
         "--seeds",
@@ -66,40 +80,98 @@ def _recordings(paths: list[Path]) -> Iterator[Path]:
         yield from sorted(logs, key=numeric_order) or [path]
 
 
-def _on_recording(path: Path, methods: list[Method], arguments: Namespace) -> Comparison:
-    recording, frames = shared.recording_of(arguments, path)
-    truth_of = depth_files.truth_by_frame(arguments.truth or depth_files.find_truth(path))
-    brought = {}
+def _brought(arguments: Namespace, methods: list[Method]) -> dict[str, Path]:
+    places: dict[str, Path] = {}
     for each in arguments.depth:
         name, _, place = each.partition("=")
-        if not place or name in brought or name in (method.name for method in methods):
+        if not place or name in places or name in (method.name for method in methods):
             raise InputError(f"--depth takes a new NAME=PATH, got '{each}'")
-        brought[name] = depth_files.depth_files(Path(place))
-    pairs = zip(recording.packets(frames), map(truth_of, frames), strict=True)
-    with progress(pairs, len(frames), path.name) as counted:
+        places[name] = shared.user_path(place)
+    return places
+
+
+def _on_recording(path: Path, methods: list[Method], arguments: Namespace) -> Comparison:
+    recording, frames = shared.recording_of(arguments, path)
+    truth_path = arguments.truth or depth_files.find_truth(path)
+    depth_of, stamps_ns = depth_files.truth_by_frame(truth_path), []
+    brought = {
+        name: depth_files.DepthSeries(place, frames, len(recording), arguments.mirrored)
+        for name, place in _brought(arguments, methods).items()
+    }
+
+    def truth_of(frame: int) -> Truth:
+        return Truth(depth_of(frame), depth_files.read_exposure(truth_path, frame))
+
+    def pairs() -> Iterator[tuple[Packet, Truth]]:
+        truth = None
+        for frame, packet in zip(frames, recording.packets(frames), strict=True):
+            stamps_ns.append(packet.stamp_ns)
+            truth = truth if truth and not truth_path.is_dir() else truth_of(frame)
+            yield packet, truth
+
+    with progress(pairs(), len(frames), path.name) as counted:
         comparison = compare(counted, recording.calibration, methods, arguments.backend)
-    for name, files in brought.items():
-        for frame, file in enumerate(files):
-            depth = depth_files.read_depth(file, arguments.mirrored)
-            comparison.add(name, 0.0, Truth(truth_of(frame)), depth)
+    camera = camera_of(recording.calibration.intrinsics)
+    for name, series in brought.items():
+        for frame, stamp_ns in zip(frames, stamps_ns, strict=True):
+            if (depth := series.at(frame, stamp_ns)) is not None:
+                truth = truth_of(frame)
+                comparison.add(
+                    name, 0.0, truth.rectified(camera) if series.rectified else truth, depth
+                )
+        if name not in comparison.scores:
+            raise InputError(f"--depth {name} has no image of any selected frame")
+        if (found := comparison.scores[name].frames) < len(frames):
+            message = f"--depth {name} has only {found} of the {len(frames)} frames"
+            warnings.warn(message, InputWarning, stacklevel=2)
     return comparison
 
 
-def _on_scene(scene: str, methods: list[Method], arguments: Namespace) -> Comparison:
+def _on_scene(
+    scene: str, methods: list[Method], arguments: Namespace
+) -> tuple[Comparison, list[Comparison]]:
+    """All its seeds together, and each by itself."""
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
-    simulators = (shared.simulator_of(arguments, scene, seed) for seed in seeds)
-    with progress(
-        ((each.packet(), each.truth()) for each in simulators), len(seeds), scene
-    ) as pairs:
-        return compare(pairs, synthetic_calibration(), methods, arguments.backend)
+    together, apart, calibration = Comparison(), [], synthetic_calibration()
+    with progress(seeds, len(seeds), scene) as counted:
+        for seed in counted:
+            simulator = shared.simulator_of(arguments, scene, seed)
+            frame = simulator.packet(), Truth(simulator.truth(), simulator.exposure().truths)
+            apart.append(compare([frame], calibration, methods, arguments.backend))
+            together.merge(apart[-1])
+    return together, apart
 
 
-def _print_table(scene: str, scores: dict[str, Score]) -> None:
-    width = max(map(len, [scene, *scores]))
-    print(f"{scene:{width}}" + "".join(f"{title:>12}" for title in _COLUMNS.values()))
-    for name, score in scores.items():
-        shares = map(score.summary().get, _COLUMNS)
-        cells = ("-" if share is None else f"{share:.2%}" for share in shares)
+def _figures(score: Score) -> Figures:
+    return score.summary() | score.errors()
+
+
+def _across(results: Iterable[Comparison], worst: bool) -> dict[str, Figures]:
+    """Each figure's mean over the scenes that have it, or its worst."""
+    values: dict[str, dict[str, list[float]]] = {}
+    for result in results:
+        for name, score in result.scores.items():
+            for key, value in _figures(score).items():
+                values.setdefault(name, {}).setdefault(key, []).extend(
+                    [] if value is None else [value]
+                )
+
+    def combine(key: str, found: list[float]) -> float | None:
+        how = np.mean if not worst else min if key.startswith(_MORE_IS_BETTER) else max
+        return float(how(found)) if found else None
+
+    return {name: {k: combine(k, v) for k, v in each.items()} for name, each in values.items()}
+
+
+def _print_table(title: str, rows: dict[str, Figures]) -> None:
+    width = max(map(len, [title, *rows]))
+    print(f"{title:{width}}" + "".join(f"{column:>12}" for column in _COLUMNS.values()))
+    for name, figures in rows.items():
+        forms = {"phantoms": ".0f", "median_error_mm": ".1f"}
+        cells = (
+            "-" if figures.get(key) is None else format(figures[key], forms.get(key, ".2%"))
+            for key in _COLUMNS
+        )
         print(f"{name:{width}}" + "".join(f"{cell:>12}" for cell in cells))
     print()
 
@@ -107,21 +179,22 @@ def _print_table(scene: str, scores: dict[str, Score]) -> None:
 def _as_json(score: Score) -> dict[str, object]:
     columns = (values[::_CURVE_STEP].round(6).tolist() for values in score.curve())
     curve = dict(zip(("threshold", "inliers", "outliers"), columns, strict=True))
-    return {"frames": score.frames, "threshold": score.threshold, **score.summary(), "curve": curve}
+    return {"frames": score.frames, "threshold": score.threshold, **_figures(score), "curve": curve}
 
 
-def _write(folder: Path, results: dict[str, Comparison]) -> None:
+def _write(folder: Path, results: dict[str, Comparison], overall: dict[str, object]) -> None:
     scenes = {scene: result.scores for scene, result in results.items()}
     report = {
         scene: {name: _as_json(score) for name, score in scores.items()}
         for scene, scores in scenes.items()
     }
-    (folder / "results.json").write_text(json.dumps({"version": 1, "scenes": report}) + "\n")
+    content = {"version": 1, "scenes": report, **overall}
+    (folder / "results.json").write_text(json.dumps(content) + "\n")
     plots.plot_curves(folder / "curves.png", scenes)
     for scene, result in results.items():
         examples = list(result.examples.items())[:_MAX_PANELS]
         panels = {f"{name}, {scene}: {DEPTH_KEY}": colour_depth(depth) for name, depth in examples}
-        save_png(folder / f"depth_{scene.replace(' ', '_')}.png", side_by_side(panels))
+        save_png(folder / f"depth_{re.sub('[ /]', '_', scene)}.png", side_by_side(panels))
 
 
 def run(arguments: Namespace) -> None:
@@ -129,24 +202,30 @@ def run(arguments: Namespace) -> None:
     paths = list(_recordings(arguments.recording))
     if (arguments.truth or arguments.depth) and len(paths) != 1:
         raise InputError("--truth and --depth go with exactly one recording")
-    inputs = [*paths, *filter(None, [arguments.truth])]
-    inputs += [Path(each.partition("=")[2]) for each in arguments.depth]
+    inputs = [*shared.inputs_of(arguments), *_brought(arguments, methods).values()]
+    inputs += [method.file for method in methods if method.file]
     if arguments.output:
         check_free_folder(arguments.output, arguments.overwrite, inputs)
         plots.check_available()
 
     results: dict[str, Comparison] = {}
+    scenes: list[Comparison] = []
 
-    def record(name: str, comparison: Comparison) -> None:
+    def record(name: str, together: Comparison, apart: list[Comparison] | None = None) -> None:
         name += f" {len(results) + 1}" if name in results else ""
-        results[name] = comparison
-        _print_table(name, comparison.scores)
+        results[name] = together
+        scenes.extend(apart or [together])
+        _print_table(name, {method: _figures(score) for method, score in together.scores.items()})
 
     for path in paths:
         record(path.resolve().stem, _on_recording(path, methods, arguments))
     for scene in arguments.scene or (() if paths else _DEFAULT_SCENES):
-        record(f"simulated {scene}", _on_scene(scene, methods, arguments))
+        record(f"simulated {scene}", *_on_scene(scene, methods, arguments))
+    overall = {"mean": _across(scenes, worst=False), "worst": _across(scenes, worst=True)}
+    if len(scenes) > 1:
+        for title, rows in overall.items():
+            _print_table(f"{title} of {len(scenes)} scenes", rows)
     if arguments.output:
-        with new_folder(arguments.output, arguments.overwrite, inputs) as folder:
-            _write(folder, results)
+        with new_folder(arguments.output, arguments.overwrite, inputs, "report") as folder:
+            _write(folder, results, dict(overall))
         print(f"results.json, curves.png and pictures are in {arguments.output}")

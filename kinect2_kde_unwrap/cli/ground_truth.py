@@ -1,30 +1,53 @@
-"""Fuse the frames of a still recording into true depth for `evaluate`."""
+"""Fuse still recordings into true depth for `evaluate`; any after the first confirm it."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, blaming
 from ..evaluation.depth_files import write_truth
 from ..evaluation.ground_truth import fuse_ground_truth
+from ..evaluation.pose_grid import confirmed, register
+from ..extras import require
 from ..outputs.files import whole_file
 from ..outputs.pictures import DEPTH_KEY, colour_depth, save_png, side_by_side
+from ..sensor.geometry import Camera, camera_of
 from . import arguments as shared
 from .streaming import progress, read_ahead
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    shared.add_recording(parser)
+    shared.add_recording(parser, nargs="+")
     shared.add_output(
         parser, "a .npy file, or .bin as in the paper's dataset; and a .png beside it"
     )
 
 
-def run(arguments: Namespace) -> None:
-    recording, frames = shared.recording_of(arguments)
-    picture = shared.picture_beside(arguments, ".npy", ".bin")
-    with progress(read_ahead(recording.packets(frames)), len(frames), "fusing") as packets:
+def _fuse(arguments: Namespace, path: Path) -> tuple[NDArray, Camera]:
+    recording, frames = shared.recording_of(arguments, path)
+    with progress(read_ahead(recording.packets(frames)), len(frames), path.name) as packets:
         depth = fuse_ground_truth(packets, len(frames), recording.calibration)
+    return depth, camera_of(recording.calibration.intrinsics)
+
+
+def run(arguments: Namespace) -> None:
+    first, *more = arguments.recording
+    for path in arguments.recording:
+        shared.recording_of(arguments, path)
+    picture = shared.picture_beside(arguments, ".npy", ".bin")
+    if more:
+        require("open3d", "mesh")
+    (depth, camera), others = _fuse(arguments, first), []
+    for path in more:
+        other, other_camera = _fuse(arguments, path)
+        with blaming(path):
+            transform = register(camera.points(depth), other_camera.points(other))
+        print(f"{path} is {np.linalg.norm(transform[:3, 3]):.2f} m from the first")
+        others.append((other, other_camera, transform))
+    if others:
+        depth = confirmed(depth, camera, others)
     kept = np.isfinite(depth).mean()
     if not kept:
         raise InputError("no pixel is steady; was the camera still?")

@@ -2,7 +2,6 @@
 
 import json
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
 from itertools import pairwise
 
 from ..errors import InputError
@@ -30,10 +29,12 @@ def run(arguments: Namespace) -> None:
         "format": recording.format,
         "serial": recording.calibration.serial or None,
         "frames": len(seen),
+        "color_frames": recording.color_count,
         "duration_s": round(sum(forward) / 1e9, 3),
         "rate_hz": round(len(forward) / sum(forward) * 1e9, 2) if forward else None,
         "lost_frames": lost if sequences else lost_by_intervals(intervals),
-        "intrinsics": asdict(recording.calibration.intrinsics),
+        "intrinsics": recording.calibration.intrinsics.terms,
+        "orientation": "intrinsics are of the mirrored image, with pixel centres at half-integers",
         "depth_shift_mm": recording.calibration.depth_shift_m * 1000,
     }
     if arguments.json:

@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputWarning, Kinect2Error
@@ -14,8 +15,10 @@ from . import (
     doctor,
     evaluate,
     fit_noise,
+    fit_table,
     ground_truth,
     info,
+    install,
     mesh,
     simulate,
 )
@@ -27,15 +30,22 @@ COMMANDS = (
     evaluate,
     ground_truth,
     fit_noise,
+    fit_table,
     mesh,
     bench,
     doctor,
+    install,
     build_shim,
 )
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="kinect2-kde", description=__doc__)
+    parser = _Parser(prog="kinect2-kde", description=__doc__)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in COMMANDS:

@@ -12,6 +12,7 @@ from ..outputs import plots
 from ..outputs.ply import write_ply
 from ..settings import Settings
 from . import arguments as shared
+from . import coloring
 from .streaming import progress, read_ahead
 
 
@@ -22,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--voxel", type=shared.bounded(float, 0.005, 0.5), default=0.05, help="metres; default 0.05"
     )
     parser.add_argument("--crt", action="store_true", help="unwrap with the CRT baseline instead")
+    coloring.add_arguments(parser)
     shared.add_decoder(parser)
 
 
@@ -36,17 +38,20 @@ def run(arguments: Namespace) -> None:
         "libfreenect2", min_depth=limits.min_depth, max_depth=limits.max_depth
     )
     fusion = Fusion(decoder.camera.lens, arguments.voxel, limits.max_depth)
-    with progress(read_ahead(recording.packets(frames)), len(frames), "fusing") as packets:
-        for packet in packets:
+    colorizer = coloring.colorizer_of(arguments, recording, decoder)
+    with progress(read_ahead(recording.pairs(frames)), len(frames), "fusing") as pairs:
+        for packet, color in pairs:
             if arguments.crt:
                 depth = crt_depth(packet, decoder.calibration, baseline, upside_down_rays=False)
             else:
                 depth = decoder.decode(packet).depth
-            fusion.add(decoder.camera.rectify(depth, np.nan))
+            depth = decoder.camera.rectify(depth, np.nan)
+            colors = coloring.color_products(colorizer, color, depth, ["color_in_depth"])
+            fusion.add(depth, colors.get("color_in_depth"))
     vertices, triangles = fusion.mesh()
     if not len(triangles):
         raise InputError("the frames give no surface; try a larger --voxel")
-    write_ply(arguments.output, vertices, "xyz", triangles)
+    write_ply(arguments.output, vertices, "xyz", triangles, fusion.colors(vertices))
     plots.plot_mesh(picture, vertices, fusion.poses)
     print(f"tracked {len(fusion.poses)} frames and skipped {fusion.skipped}")
     print(f"surface: {surface_area(vertices, triangles):.1f} square metres")

@@ -5,14 +5,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from ..evaluation.depth_files import TRUTH_FILE, TRUTH_FOLDER, write_truth
+from ..evaluation.depth_files import (
+    EXPOSURE_FOLDER,
+    TRUTH_FILE,
+    TRUTH_FOLDER,
+    write_exposure,
+    write_truth,
+)
 from ..messages import DEFAULT_NAMESPACE
 from ..outputs.files import new_folder, whole_file
 from ..outputs.pictures import DEPTH_KEY, colour_depth, save_png, side_by_side
 from ..recordings.bag_writer import typestore, write_raw_bag
 from ..recordings.directory import write_directory
 from ..sensor.packet import Packet
-from ..simulation import SCENES, Simulator
+from ..simulation import ALL_SCENES, Simulator
 from . import arguments as shared
 from .streaming import progress
 
@@ -25,22 +31,27 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--format", choices=("directory", "bag"), default="directory")
     shared.add_bag_options(parser)
     parser.add_argument("--namespace", default=DEFAULT_NAMESPACE, help="of a bag's topics")
-    parser.add_argument("--scene", choices=SCENES, default="hall")
+    parser.add_argument("--scene", choices=ALL_SCENES, default="hall")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--frames", type=shared.bounded(int, 1, 1e6), default=10, help="default 10")
     parser.add_argument("--moving", action="store_true", help="sweep the camera")
+    parser.add_argument("--color", action="store_true", help="with the colour camera's frames")
     shared.add_sensor_model(parser)
 
 
 def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterator[Packet]:
+    changing = arguments.moving or simulator.conditions.moving
     for frame, packet in enumerate(simulator.packets(arguments.frames)):
         if frame == 0:
             panels = {f"simulated true depth: {DEPTH_KEY}": colour_depth(simulator.truth())}
             save_png(folder / "truth.png", side_by_side(panels))
-        if frame == 0 or arguments.moving:
-            name = f"{TRUTH_FOLDER}/{frame:06d}.npy" if arguments.moving else TRUTH_FILE
+        if frame == 0 or changing:
+            name = f"{TRUTH_FOLDER}/{frame:06d}.npy" if changing else TRUTH_FILE
             with whole_file(folder / name) as partial:
                 write_truth(partial, simulator.truth(frame))
+        if simulator.conditions.moving:
+            with whole_file(folder / f"{EXPOSURE_FOLDER}/{frame:06d}.npz") as partial:
+                write_exposure(partial, simulator.exposure(frame).truths)
         yield replace(packet, stamp_ns=packet.stamp_ns + _FIRST_STAMP_NS)
 
 
@@ -48,13 +59,16 @@ def run(arguments: Namespace) -> None:
     simulator = shared.simulator_of(arguments, arguments.scene, arguments.seed, arguments.moving)
     if arguments.format == "bag":
         typestore()
+    rendered = map(simulator.color, range(arguments.frames if arguments.color else 0))
+    colors = (replace(each, stamp_ns=each.stamp_ns + _FIRST_STAMP_NS) for each in rendered)
+    color = simulator.color_calibration if arguments.color else None, colors
     with (
-        new_folder(arguments.output, arguments.overwrite) as folder,
+        new_folder(arguments.output, arguments.overwrite, layout=arguments.format) as folder,
         progress(_packets(simulator, arguments, folder), arguments.frames, "simulating") as packets,
     ):
         if arguments.format == "bag":
             where = arguments.namespace, arguments.storage
-            write_raw_bag(folder, simulator.calibration, packets, *where)
+            write_raw_bag(folder, simulator.calibration, packets, *where, *color)
         else:
-            write_directory(folder, simulator.calibration, packets)
+            write_directory(folder, simulator.calibration, packets, *color)
     print(f"{arguments.frames} simulated frames are in {arguments.output}")

@@ -50,5 +50,4 @@ def read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
                 coming = reader.submit(next, items, None)
                 yield item
         finally:
-            # SQLite must be closed by the thread that opened it.
             reader.submit(getattr(items, "close", lambda: None))

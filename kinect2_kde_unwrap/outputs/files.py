@@ -1,13 +1,34 @@
-"""Writing that loses nothing: no silent overwrite, and no half-written file."""
+"""Writing that loses nothing: no silent overwrite, no half-written file, only our files deleted."""
 
-import shutil
+import json
+import os
+import re
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
 
+# It lists the folder's files and their sizes. Until they are finished it lists the names that
+# they can have; in format version 1 it is empty.
 _MARKER = ".kinect2-kde"
+_FRAME = r"\d{6,}"
+_TUM = (
+    r"((depth|rgb|ir|confidence)(\.txt|/-?\d+\.\d{6}(_\d+)?\.png)|associations\.txt|camera\.yaml)"
+)
+_BAG = r"metadata\.yaml(\.tmp)?|<name>\.(mcap|db3|db3-journal)"
+_TRUTH = rf"truth\.(png|npy)|truth/{_FRAME}\.npy|exposure/{_FRAME}\.npz"
+LAYOUTS = {
+    "png": f"(color/)?{_TUM}",
+    "numpy": rf"(color_)?camera\.yaml|{_FRAME}\.npz",
+    "ply": rf"{_FRAME}\.ply",
+    "preview": rf"{_FRAME}\.png",
+    "bag": f"{_BAG}|{_TRUTH}",
+    "directory": r"manifest\.json|frames\.ndjson|recording\.complete|calibration/p0\.bin|"
+    rf"frames/(depth/\d{{10}}\.depth|color/\d{{10}}\.jpg)|{_TRUTH}",
+    "report": r"results\.json|curves\.png|depth_[^/]+\.png",
+}
 
 
 @contextmanager
@@ -23,45 +44,106 @@ def whole_file(path: Path) -> Iterator[Path]:
 
 
 def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse a file that may not be written."""
+    """Refuse a file that may not or cannot be written."""
     _check_spares(path, inputs)
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; add --overwrite to replace it")
+    _check_writable(path, path.absolute().parent)
 
 
 def _check_spares(path: Path, inputs: Iterable[Path]) -> None:
     for each in inputs:
-        if each.resolve().is_relative_to(path.resolve()):
+        places = each.resolve(), each.absolute().parent.resolve() / each.name
+        if any(place.is_relative_to(path.resolve()) for place in places):
             raise InputError(f"writing {path} would destroy the input {each}")
 
 
+def _check_writable(path: Path, folder: Path) -> None:
+    nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    try:
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {nearest}: {error.strerror}") from error
+
+
+def _files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
+    for parent, folders, names in os.walk(folder):
+        for name in [*names, *(each for each in folders if Path(parent, each).is_symlink())]:
+            path = Path(parent, name)
+            if path != folder / _MARKER:
+                yield path.relative_to(folder).as_posix(), path.lstat()
+
+
+def _pattern(layouts: Iterable[str], folder: Path) -> str:
+    return "|".join(LAYOUTS[each] for each in layouts).replace("<name>", re.escape(folder.name))
+
+
+def _has_layout(name: str, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, name.replace(".partial-", "")))
+
+
+def _foreign_files(folder: Path) -> list[str]:
+    """Those that we did not write, or that have changed since."""
+    marker, files = folder / _MARKER, list(_files(folder))
+    try:
+        record = json.loads(marker.read_bytes() or "{}")
+        if "files" in record:
+            return [name for name, stat in files if record["files"].get(name) != stat.st_size]
+        pattern = _pattern(record.get("writing", LAYOUTS), folder.resolve())
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        return [_MARKER]
+    # A version 1 marker was made after the last file.
+    finished = float("inf") if record else marker.stat().st_mtime
+    return [n for n, stat in files if not _has_layout(n, pattern) or stat.st_mtime > finished]
+
+
 def check_free_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse a folder that may not be written. Only our own output is ever replaced."""
+    """Refuse a folder that may not or cannot be written. Only our own files are ever replaced."""
     _check_spares(path, [*inputs, Path.cwd()] if overwrite else inputs)
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file; give a folder name")
     if path.is_dir() and any(path.iterdir()):
         if not (path / _MARKER).exists():
             raise InputError(f"{path} exists and is not an output of kinect2-kde; choose another")
+        if foreign := sorted(_foreign_files(path)):
+            more = f" and {len(foreign) - 1} more" if len(foreign) > 1 else ""
+            raise InputError(
+                f"{path} holds {foreign[0]}{more}, which kinect2-kde did not write as it is now; "
+                "move that away, or choose another folder"
+            )
         if not overwrite:
             raise InputError(f"{path} exists; add --overwrite to replace it")
+    _check_writable(path, path.absolute())
+
+
+def _mark(folder: Path, **record: object) -> None:
+    with whole_file(folder / _MARKER) as partial:
+        partial.write_text(json.dumps(record))
 
 
 @contextmanager
-def new_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
-    """An empty folder, marked as our output afterwards. One that exists may be a mount point."""
+def new_folder(
+    path: Path, overwrite: bool, inputs: Iterable[Path] = (), layout: str | None = None
+) -> Iterator[Path]:
+    """A folder that holds only our marker. One that exists may be a mount point, and so stays.
+
+    `layout` names the files that will be written; others that turn up meanwhile are not ours.
+    """
     check_free_folder(path, overwrite, inputs)
     path = path.resolve()
     path.mkdir(parents=True, exist_ok=True)
-    for entry in path.iterdir():
-        if entry.is_dir() and not entry.is_symlink():
-            shutil.rmtree(entry)
-        else:
-            entry.unlink()
+    for name, _ in list(_files(path)):
+        (path / name).unlink()
+    for parent, folders, _names in os.walk(path, topdown=False):
+        for name in folders:
+            Path(parent, name).rmdir()
+    _mark(path, writing=[layout] if layout else list(LAYOUTS))
     try:
         yield path
     finally:
-        if path.is_dir():
-            (path / _MARKER).touch()
+        pattern = _pattern([layout], path) if layout else ".*"
+        with suppress(OSError):  # on a full disk the first marker stands
+            _mark(path, files={n: s.st_size for n, s in _files(path) if _has_layout(n, pattern)})

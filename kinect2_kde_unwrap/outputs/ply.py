@@ -10,11 +10,19 @@ from .files import whole_file
 
 
 def write_ply(
-    path: Path, vertices: NDArray, fields: Sequence[str], triangles: NDArray | None = None
+    path: Path,
+    vertices: NDArray,
+    fields: Sequence[str],
+    triangles: NDArray | None = None,
+    colors: NDArray | None = None,
 ) -> None:
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(vertices)}"]
     header += [f"property float {field}" for field in fields]
-    body = vertices.astype("<f4").tobytes()
+    rows = np.ascontiguousarray(vertices, "<f4").view(np.uint8)
+    if colors is not None:
+        header += [f"property uchar {channel}" for channel in ("red", "green", "blue")]
+        rows = np.hstack([rows, colors.astype(np.uint8)])
+    body = rows.tobytes()
     if triangles is not None:
         header += [f"element face {len(triangles)}", "property list uchar int vertex_indices"]
         faces = np.empty(len(triangles), [("count", "u1"), ("indices", "<i4", 3)])

@@ -10,15 +10,29 @@ import yaml
 from numpy.typing import NDArray
 
 from ..backends.base import POINT_FIELDS
-from ..messages import DEFAULT_NAMESPACE, INFO_TOPICS, OPTICAL_FRAME, PRODUCT_TOPICS
+from ..color import Colorizer, ColorLens
+from ..color.products import on_color_grid
+from ..evaluation.depth_files import DECODED_CAMERA, tum_stamp
+from ..messages import (
+    COLOR_INFO_TOPICS,
+    COLOR_TOPICS,
+    DEFAULT_NAMESPACE,
+    EXTRA_TOPICS,
+    INFO_TOPICS,
+    OPTICAL_FRAME,
+    PRODUCT_TOPICS,
+    TF_TOPIC,
+    color_frame_id,
+)
 from ..recordings.bag_writer import BagWriter
 from ..sensor.calibration import Intrinsics
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH
 from .files import whole_file
-from .pictures import preview, save_png
+from .pictures import preview, save_png, side_by_side
 from .ply import write_ply
 
 Products = dict[str, NDArray]
+_TOPICS = PRODUCT_TOPICS | EXTRA_TOPICS | COLOR_TOPICS
 
 
 @dataclass(frozen=True)
@@ -28,10 +42,15 @@ class Target:
     namespace: str = DEFAULT_NAMESPACE
     storage: str = "mcap"
     png_per_metre: int = 1000
+    frame_id: str = OPTICAL_FRAME
+    colorizer: Colorizer | None = None
 
 
 class Writer(ABC):
+    """A frame's products include `color_products` if it has a colour frame."""
+
     products: tuple[str, ...]
+    color_products: tuple[str, ...]
 
     def __init__(self, target: Target) -> None:
         self.target = target
@@ -42,85 +61,131 @@ class Writer(ABC):
     def close(self) -> None:  # noqa: B027 (most formats hold nothing open)
         pass
 
-    def _write_camera(self, **more: int) -> None:
-        def matrix(values: Any) -> dict[str, Any]:
-            rows, columns = np.shape(values)
-            return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}
 
-        camera = {
-            "image_width": WIDTH,
-            "image_height": HEIGHT,
-            "camera_name": "kinect2_ir_rectified",
-            "camera_matrix": matrix(self.target.lens.matrix),
-            "distortion_model": "plumb_bob",
-            "distortion_coefficients": matrix(np.zeros((1, 5))),
-            "rectification_matrix": matrix(np.eye(3)),
-            "projection_matrix": matrix(self.target.lens.projection),
-        }
-        text = yaml.safe_dump(camera | more, sort_keys=False, default_flow_style=None)
-        (self.target.folder / "camera.yaml").write_text(text)
+def _write_camera(path: Path, camera: Intrinsics | Colorizer, **more: int) -> None:
+    def matrix(values: Any) -> dict[str, Any]:
+        rows, columns = np.shape(values)
+        return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}
+
+    lens: Intrinsics | ColorLens
+    if isinstance(camera, Colorizer):
+        name, lens, (height, width) = "kinect2_color_rectified", camera.lens, camera.size
+    else:
+        name, lens, height, width = DECODED_CAMERA, camera, HEIGHT, WIDTH
+    content = {
+        "image_width": width,
+        "image_height": height,
+        "camera_name": name,
+        "camera_matrix": matrix(lens.matrix),
+        "distortion_model": "plumb_bob",
+        "distortion_coefficients": matrix(np.zeros((1, 5))),
+        "rectification_matrix": matrix(np.eye(3)),
+        "projection_matrix": matrix(lens.projection),
+    }
+    path.write_text(yaml.safe_dump(content | more, sort_keys=False, default_flow_style=None))
 
 
 class BagOutput(Writer):
     products = tuple(PRODUCT_TOPICS)
+    color_products = tuple(COLOR_TOPICS)
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         self._bag = BagWriter(target.folder, target.namespace, target.storage)
+        self._placed_color = False
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
-        build = self._bag.build
-        header = build.header(stamp_ns, OPTICAL_FRAME)
+        build, colorizer = self._bag.build, self.target.colorizer
+        header = build.header(stamp_ns, self.target.frame_id)
+        color_header = build.header(stamp_ns, color_frame_id(self.target.frame_id))
         for topic in INFO_TOPICS:
             self._bag.write(topic, build.rectified_info(header, self.target.lens))
+        if colorizer and "color_rect" in products:
+            if not self._placed_color:
+                self._bag.write(
+                    TF_TOPIC, build.color_transform(header, colorizer.camera), True, stamp_ns
+                )
+                self._placed_color = True
+            for topic in COLOR_INFO_TOPICS:
+                self._bag.write(
+                    topic, build.rectified_info(color_header, colorizer.lens, colorizer.size)
+                )
         for name, array in products.items():
-            self._bag.write(PRODUCT_TOPICS[name], build.product(header, name, array))
+            own_header = color_header if on_color_grid(name) else header
+            self._bag.write(_TOPICS[name], build.product(own_header, name, array))
 
     def close(self) -> None:
         self._bag.close()
 
 
-class TumOutput(Writer):
-    """The TUM RGB-D layout, with the IR image standing in for colour."""
-
-    products = ("depth_rect", "confidence_rect", "ir_rect")
-
-    def __init__(self, target: Target) -> None:
-        super().__init__(target)
-        for name in ("depth", "rgb", "ir", "confidence"):
-            (self.target.folder / name).mkdir(parents=True)
+class _TumFolder:
+    def __init__(self, folder: Path, names: tuple[str, ...]) -> None:
+        self._folder = folder
+        for name in names:
+            (folder / name).mkdir(parents=True)
             self._append(name, f"# {name} images\n# timestamp filename")
-        self._write_camera(depth_scale=self.target.png_per_metre)
 
-    def write(self, index: int, stamp_ns: int, products: Products) -> None:
-        counts = np.nan_to_num(products["depth_rect"]) * np.float32(self.target.png_per_metre)
-        counts += np.float32(0.5)
-        ir = products["ir_rect"]
-        images = {
-            "depth": np.where(counts < 65536, counts, 0).astype(np.uint16),
-            "rgb": (np.sqrt(ir / np.float32(IR_MAX)) * 255).astype(np.uint8),
-            "ir": ir,
-            "confidence": np.rint(products["confidence_rect"] * 65535).astype(np.uint16),
-        }
-        stamp = "{}.{:06d}".format(*divmod(stamp_ns // 1000, 10**6))
-        repeated = (self.target.folder / f"depth/{stamp}.png").exists()
+    def add(self, index: int, stamp_ns: int, images: Products) -> None:
+        stamp = tum_stamp(stamp_ns)
+        repeated = (self._folder / f"depth/{stamp}.png").exists()
         file = f"{stamp}_{index}.png" if repeated else f"{stamp}.png"
         for name, pixels in images.items():
-            save_png(self.target.folder / name / file, pixels, compression=1)
+            save_png(self._folder / name / file, pixels, compression=1)
             self._append(name, f"{stamp} {name}/{file}")
         self._append("associations", f"{stamp} rgb/{file} {stamp} depth/{file}")
 
     def _append(self, name: str, line: str) -> None:
-        with (self.target.folder / f"{name}.txt").open("a") as listing:
+        with (self._folder / f"{name}.txt").open("a") as listing:
             listing.write(line + "\n")
 
 
-class NumpyOutput(Writer):
-    products = ("depth", "confidence", "ir", "depth_rect", "confidence_rect", "ir_rect")
+class TumOutput(Writer):
+    """The TUM RGB-D layout on the IR image, and in `color/` again on the colour image."""
+
+    products = ("depth_rect", "confidence_rect", "ir_rect")
+    color_products = ("color_rect", "depth_in_color")
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        self._write_camera()
+        self._ir = _TumFolder(target.folder, ("depth", "rgb", "ir", "confidence"))
+        _write_camera(target.folder / "camera.yaml", target.lens, depth_scale=target.png_per_metre)
+        if target.colorizer:
+            self._color = _TumFolder(target.folder / "color", ("depth", "rgb"))
+            camera_file = target.folder / "color/camera.yaml"
+            _write_camera(camera_file, target.colorizer, depth_scale=target.png_per_metre)
+
+    def write(self, index: int, stamp_ns: int, products: Products) -> None:
+        ir = products["ir_rect"]
+        images = {
+            "depth": self._counts(products["depth_rect"]),
+            "rgb": (np.sqrt(ir / np.float32(IR_MAX)) * 255).astype(np.uint8),
+            "ir": ir,
+            "confidence": np.rint(products["confidence_rect"] * 65535).astype(np.uint16),
+        }
+        self._ir.add(index, stamp_ns, images)
+        if "color_rect" in products:
+            images = {
+                "depth": self._counts(products["depth_in_color"]),
+                "rgb": products["color_rect"],
+            }
+            self._color.add(index, stamp_ns, images)
+
+    def _counts(self, depth: NDArray) -> NDArray[np.uint16]:
+        counts = np.nan_to_num(depth) * np.float32(self.target.png_per_metre) + np.float32(0.5)
+        return np.where(counts < 65536, counts, 0).astype(np.uint16)
+
+
+class NumpyOutput(Writer):
+    products = tuple(
+        f"{name}{form}" for form in ("", "_rect") for name in ("depth", "confidence", "ir", "flags")
+    )
+    color_products = ("color_rect", "depth_in_color", "color_in_depth", "color_points")
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        _write_camera(target.folder / "camera.yaml", target.lens)
+        if target.colorizer:
+            _write_camera(target.folder / "color_camera.yaml", target.colorizer)
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
         arrays: dict[str, Any] = {"stamp_ns": np.int64(stamp_ns), **products}
@@ -130,17 +195,29 @@ class NumpyOutput(Writer):
 
 class PlyOutput(Writer):
     products = ("points",)
+    color_products = ("color_in_depth",)
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
-        points = products["points"][np.isfinite(products["points"][..., 2])]
-        write_ply(self.target.folder / f"{index:06d}.ply", points, POINT_FIELDS)
+        points, colors = products["points"][np.isfinite(products["points"][..., 2])], None
+        if "color_in_depth" in products:
+            # The points lie on the sensor's own rays, and the colours on the rectified grid.
+            column, row = np.rint(
+                self.target.lens.matrix[:2] @ (points[:, :3] / points[:, 2:3]).T
+            ).astype(int)
+            padded = np.pad(products["color_in_depth"], ((1, 1), (1, 1), (0, 0)))
+            colors = padded[row.clip(-1, HEIGHT) + 1, column.clip(-1, WIDTH) + 1]
+        fields = POINT_FIELDS[: points.shape[1]]
+        write_ply(self.target.folder / f"{index:06d}.ply", points, fields, colors=colors)
 
 
 class PreviewOutput(Writer):
     products = ("depth_rect", "confidence_rect")
+    color_products = ("color_in_depth",)
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
         picture = preview(products["depth_rect"], products["confidence_rect"])
+        if "color_in_depth" in products:
+            picture = np.hstack([picture, side_by_side({"colour": products["color_in_depth"]})])
         save_png(self.target.folder / f"{index:06d}.png", picture, compression=1)
 
 

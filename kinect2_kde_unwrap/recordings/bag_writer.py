@@ -1,14 +1,28 @@
 """Writes rosbag2."""
 
-from collections.abc import Iterable
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..color import ColorFrame, FactoryColor
+from ..color.frames import interleave
+from ..errors import InputError
 from ..extras import require
-from ..messages import DEFAULT_NAMESPACE, OPTICAL_FRAME, PACKET_TOPIC, MessageBuilder, stamp_ns
+from ..messages import (
+    COLOR_CALIBRATION_TOPIC,
+    COLOR_TOPIC,
+    DEFAULT_NAMESPACE,
+    OPTICAL_FRAME,
+    PACKET_TOPIC,
+    MessageBuilder,
+    color_frame_id,
+    stamp_ns,
+)
 from ..sensor.calibration import Calibration
 from ..sensor.packet import Packet
 
@@ -22,13 +36,41 @@ def typestore() -> Any:
     return typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
 
 
+def _sqlite_storage(folder: Path) -> Any:
+    """rosbags' own puts the path into a URI without quoting it."""
+    kind = require("rosbags.rosbag2.storage_sqlite3", "bags").Sqlite3Writer
+    storage = kind.__new__(kind)
+    storage.path = folder / f"{folder.name}.db3"
+    storage.conn = sqlite3.connect(storage.path)
+    storage.conn.executescript("PRAGMA synchronous = OFF;" + kind.SQLITE_SCHEMA)
+    storage.cursor = storage.conn.cursor()
+    return storage
+
+
+def _open_writer(folder: Path, storage: str) -> Any:
+    """rosbags insists on making the folder, which here may hold other files or be a mount point."""
+    rosbag2 = require("rosbags.rosbag2", "bags")
+    metadata = folder / "metadata.yaml"
+    if metadata.exists() or any(folder.glob("*.db3")) or any(folder.glob("*.mcap")):
+        raise InputError(f"{folder} already holds a bag")
+    folder.mkdir(parents=True, exist_ok=True)
+    # Version 8 keeps QoS as text, which Humble reads too.
+    plugin = rosbag2.StoragePlugin[storage.upper()]
+    writer = rosbag2.Writer(metadata, version=8, storage_plugin=plugin)
+    writer.path, writer.metapath = folder, metadata
+    if storage == "sqlite3":
+        writer.storage = _sqlite_storage(folder)
+    else:
+        writer.storage = writer.STORAGE_PLUGINS[plugin](folder, writer.compression_mode)
+    return writer
+
+
 class BagWriter:
     """A new bag, with its topics under `namespace`. Close it, even after an error."""
 
     def __init__(
         self, path: Path, namespace: str = DEFAULT_NAMESPACE, storage: str = "mcap"
     ) -> None:
-        rosbag2 = require("rosbags.rosbag2", "bags")
         self.build = MessageBuilder(
             {name.rpartition("/")[2]: kind for name, kind in typestore().types.items()},
             lambda array: np.ascontiguousarray(array).view(np.uint8).ravel(),
@@ -36,27 +78,49 @@ class BagWriter:
         )
         self._prefix = f"/{namespace.strip('/')}".rstrip("/")
         self._connections: dict[str, Any] = {}
-        if path.is_dir() and not any(path.iterdir()):
-            path.rmdir()  # rosbags insists on making the folder
-        # Version 8 keeps QoS as text, which Humble reads too.
-        plugin = rosbag2.StoragePlugin[storage.upper()]
-        self._writer = rosbag2.Writer(path, version=8, storage_plugin=plugin)
-        self._writer.open()
+        self._path, self._failed = path, False
+        with self._writing():
+            self._writer = _open_writer(path.absolute(), storage)
 
-    def write(self, topic: str, message: Any, latched: bool = False) -> None:
-        kind = message.__msgtype__
-        if topic not in self._connections:
-            self._connections[topic] = self._writer.add_connection(
-                f"{self._prefix}/{topic}",
-                kind,
-                typestore=typestore(),
-                offered_qos_profiles=[_qos(latched)],
-            )
+    def write(
+        self, topic: str, message: Any, latched: bool = False, at_ns: int | None = None
+    ) -> None:
+        """The message is in the file when this returns, so that it outlives a killed process."""
+        kind, storage = message.__msgtype__, self._writer.storage
         data = typestore().serialize_cdr(message, kind)
-        self._writer.write(self._connections[topic], stamp_ns(message.header), data)
+        with self._writing():
+            if topic not in self._connections:
+                self._connections[topic] = self._writer.add_connection(
+                    topic if topic.startswith("/") else f"{self._prefix}/{topic}",
+                    kind,
+                    typestore=typestore(),
+                    offered_qos_profiles=[_qos(latched)],
+                )
+            at_ns = stamp_ns(message.header) if at_ns is None else at_ns
+            self._writer.write(self._connections[topic], at_ns, data)
+            if hasattr(storage, "conn"):
+                storage.conn.commit()
+            else:
+                storage.bio.flush()
 
     def close(self) -> None:
-        self._writer.close()
+        """After a failed write the bag is left without an end, and opens as an interrupted one."""
+        if self._failed:
+            storage = self._writer.storage
+            with suppress(OSError, sqlite3.Error):
+                (storage.conn if hasattr(storage, "conn") else storage.bio).close()
+            return
+        with self._writing():
+            self._writer.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            self._failed = True
+            cause = getattr(error, "strerror", None) or error
+            raise OSError(f"{self._path}: {cause}; the frames before are kept") from error
 
 
 def _qos(latched: bool) -> Any:
@@ -81,17 +145,26 @@ def write_raw_bag(
     packets: Iterable[Packet],
     namespace: str = DEFAULT_NAMESPACE,
     storage: str = "mcap",
+    color_calibration: FactoryColor | None = None,
+    colors: Iterable[ColorFrame] = (),
 ) -> None:
     """What recording the bridge's topics would give."""
     bag = BagWriter(path, namespace, storage)
     try:
         calibrated_ns = None
-        for packet in packets:
-            header = bag.build.header(packet.stamp_ns, OPTICAL_FRAME)
+        for packet, due in interleave(packets, colors):
+            frame_id = packet.frame_id or OPTICAL_FRAME
+            header = bag.build.header(packet.stamp_ns, frame_id)
             if calibrated_ns is None or packet.stamp_ns - calibrated_ns >= _REPEAT_CALIBRATION_NS:
                 for topic, message in bag.build.calibration(header, calibration).items():
                     bag.write(topic, message, latched=True)
+                if color_calibration:
+                    message = bag.build.color_calibration(header, color_calibration)
+                    bag.write(COLOR_CALIBRATION_TOPIC, message, latched=True)
                 calibrated_ns = packet.stamp_ns
+            for color in due:
+                color_header = bag.build.header(max(0, color.stamp_ns), color_frame_id(frame_id))
+                bag.write(COLOR_TOPIC, bag.build.color(color_header, color.data))
             bag.write(PACKET_TOPIC, bag.build.packet(header, packet.data))
     finally:
         bag.close()

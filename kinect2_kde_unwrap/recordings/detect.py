@@ -20,13 +20,13 @@ def open_recording(
     folder or ROS camera YAML. `namespace` picks a sensor from a bag that holds several.
     """
     path = Path(path).expanduser()
-    if not path.exists():
+    if not path.exists() and not loose.packet_files(path):
         raise InputError(f"{path}: no such recording")
     if path.name in (directory.MANIFEST, bag.METADATA):
         path = path.parent
     given = Path(calibration).expanduser() if isinstance(calibration, str) else calibration
     try:
-        if path.suffix == ".depth" or (path.is_dir() and loose.packet_files(path)):
+        if path.suffix == ".depth" or (not path.is_file() and loose.packet_files(path)):
             return loose.LooseRecording(path, given)
         recording = _open_calibrated(path, namespace)
     except OSError as error:
@@ -34,6 +34,8 @@ def open_recording(
     if isinstance(given, Path):
         own = recording.calibration
         given = load_user_calibration(given, own.serial).apply(own)
+    elif given and (given.p0 != recording.calibration.p0).any():
+        loose.warn_of_borrowed_tables("the given calibration")
     recording.calibration = given or recording.calibration
     return recording
 
@@ -44,7 +46,7 @@ def _open_calibrated(path: Path, namespace: str | None) -> Recording:
             return directory.DirectoryRecording(path)
         if (path / bag.METADATA).exists() or bag.storage_files(path):
             return bag.BagRecording(path, namespace)
-    elif path.suffix in bag.SUFFIXES:
+    elif path.name.endswith(bag.SUFFIXES):
         return bag.BagRecording(path, namespace)
     else:
         with path.open("rb") as file:

@@ -1,21 +1,35 @@
 """The recording directory: a manifest, an index, and a file a packet."""
 
+import itertools
 import json
+import re
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, fields
+from contextlib import nullcontext
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, InputWarning, blaming
+from ..color import ColorFrame, FactoryColor
+from ..color.calibration import FACTORY_NAMES
+from ..color.frames import interleave
+from ..errors import InputError, InputWarning, blaming, brief
 from ..sensor.calibration import Calibration, Intrinsics, p0_from_reply, p0_to_reply
 from ..sensor.clock import TICK_NS
 from ..sensor.packet import Packet, packet_bytes
-from ..textfiles import read_bytes, read_text
+from ..textfiles import parse_json, read_bytes, read_lines, read_text
 from .base import FileRecording, PacketFile
 
 MANIFEST = "manifest.json"
 _INDEX, _COMPLETE, _P0 = "frames.ndjson", "recording.complete", "calibration/p0.bin"
+_LENS_TERMS = [each.name for each in fields(Intrinsics)]
+_UNKNOWN = "unknown"
+_CLOCKS = {
+    "device": "kinect-v2-0.125ms-wrap32",
+    "arrival": "monotonic-host-microseconds-relative-to-recording-start",
+}
+# libfreenect2-metal wants these of every colour frame; the raw topics do not carry them.
+_UNKNOWN_EXPOSURE = {"exposure": 0.0, "gain": 0.0, "gamma": 0.0}
 
 
 def _field(content: Any, dotted: str, kind: type) -> Any:
@@ -23,39 +37,33 @@ def _field(content: Any, dotted: str, kind: type) -> Any:
         if not isinstance(content, dict) or key not in content:
             raise InputError(f"'{dotted}' is missing")
         content = content[key]
-    if not isinstance(content, kind):
-        raise InputError(f"'{dotted}' is {content!r}, not of type {kind.__name__}")
+    if not isinstance(content, kind) or (kind is int and not abs(content) < 2**63):  # type: ignore[arg-type]
+        raise InputError(f"'{dotted}' is {brief(content)}, not of type {kind.__name__}")
     return content
-
-
-def _parse(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError as error:
-        raise InputError(f"not valid JSON ({error})") from error
 
 
 def _inside(folder: Path, relative: str) -> Path:
     path = folder / relative.replace("\\", "/")
-    if "\0" in relative or not path.resolve().is_relative_to(folder.resolve()):
-        raise InputError(f"the path {relative!r} leads outside the recording")
+    if re.search("[\0\ud800-\udfff]", relative) or not path.resolve().is_relative_to(
+        folder.resolve()
+    ):
+        raise InputError(f"the path {brief(relative)} leads outside the recording")
     return path
 
 
 def read_calibration(folder: Path) -> Calibration:
     with blaming(folder / MANIFEST):
-        manifest = _parse(read_text(folder / MANIFEST))
+        manifest = parse_json(read_text(folder / MANIFEST))
         if _field(manifest, "version", int) not in (1, 2):
             raise InputError(f"version {manifest['version']} is not known; 1 and 2 are")
         intrinsics = Intrinsics(
-            *(
-                _field(manifest, f"calibration.ir.{each.name}", object)
-                for each in fields(Intrinsics)
-            )
+            *(_field(manifest, f"calibration.ir.{name}", object) for name in _LENS_TERMS[:9]),
+            *(manifest["calibration"]["ir"].get(name, 0.0) for name in _LENS_TERMS[9:]),
         )
         p0_path = _inside(folder, _field(manifest, "calibration.p0", str))
     device = manifest.get("device")
     serial = str(device.get("serial", "")) if isinstance(device, dict) else ""
+    serial = "" if serial == _UNKNOWN else serial
     with blaming(p0_path):
         return Calibration(p0_from_reply(read_bytes(p0_path)), intrinsics, serial)
 
@@ -67,59 +75,86 @@ class DirectoryRecording(FileRecording):
         self.path = path
         self.calibration = read_calibration(path)
         interrupted = not (path / _COMPLETE).exists()
-        self._set_files(self._read_index(interrupted), may_be_cut=interrupted)
+        streams: dict[str, list[PacketFile]] = {"depth": [], "color": []}
+        for stream, file in self._read_index(interrupted):
+            streams[stream].append(file)
+        self._set_files(streams["depth"], may_be_cut=interrupted)
+        self._set_color_files(streams["color"])
         if interrupted:
             self.warn_interrupted(f"{_COMPLETE} is missing")
+        named = parse_json(read_text(path / MANIFEST))["calibration"].get("color")
+        if isinstance(named, dict) and any(named.values()):
+            with self.optional_color():
+                self.color_calibration = FactoryColor.from_names(named, self.calibration.intrinsics)
 
-    def _read_index(self, interrupted: bool) -> Iterator[PacketFile]:
-        lines = read_text(self.path / _INDEX).rstrip("\0 \n").split("\n")
-        for number, line in enumerate(lines, 1):
-            if not line.strip():
-                continue
-            with blaming(f"{self.path / _INDEX}, line {number}"):
+    def _read_index(self, interrupted: bool) -> Iterator[tuple[str, PacketFile]]:
+        index = self.path / _INDEX
+        for (number, line), following in itertools.pairwise(
+            itertools.chain(read_lines(index), [(0, "")])
+        ):
+            with blaming(f"{index}, line {number}"):
                 try:
-                    entry = _parse(line)
+                    entry = parse_json(line)
                 except InputError:
-                    if interrupted and number == len(lines):
+                    if interrupted and not following[1]:
                         return
                     raise
                 stream = _field(entry, "stream", str)
                 if stream not in ("depth", "color"):
-                    message = f"{self.path / _INDEX}: skipping the unknown stream {stream!r}"
+                    message = f"{index}: skipping the unknown stream {brief(stream)}"
                     warnings.warn(message, InputWarning, stacklevel=2)
-                if stream == "depth":
-                    yield PacketFile(
+                    continue
+                file = None
+                with self.optional_color() if stream == "color" else nullcontext():
+                    file = PacketFile(
                         _inside(self.path, _field(entry, "path", str)),
                         _field(entry, "device_timestamp", int),
                         _field(entry, "sequence", int),
                     )
+            if file:
+                yield stream, file
 
 
-def write_directory(path: Path, calibration: Calibration, packets: Iterable[Packet]) -> None:
+def write_directory(
+    path: Path,
+    calibration: Calibration,
+    packets: Iterable[Packet],
+    color_calibration: FactoryColor | None = None,
+    colors: Iterable[ColorFrame] = (),
+) -> None:
     """Write a new recording. If interrupted, it opens with the frames that were finished."""
     (path / "frames/depth").mkdir(parents=True)
     (path / _P0).parent.mkdir()
     (path / _P0).write_bytes(p0_to_reply(calibration.p0))
+    color = color_calibration.named if color_calibration else dict.fromkeys(FACTORY_NAMES, 0.0)
     manifest = {
         "version": 1,
-        "device": {"serial": calibration.serial},
-        "streams": {"depth": {"encoding": "kinect-v2-raw"}},
-        "calibration": {"ir": asdict(calibration.intrinsics), "p0": _P0},
+        "device": {"serial": calibration.serial or _UNKNOWN, "firmware": _UNKNOWN},
+        "streams": {"color": {"encoding": "jpeg"}, "depth": {"encoding": "kinect-v2-raw"}},
+        "calibration": {"color": color, "ir": calibration.intrinsics.terms, "p0": _P0},
+        "clocks": _CLOCKS,
     }
     (path / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
+    frames: Iterator[Any] = (
+        each for packet, due in interleave(packets, colors) for each in (*due, packet)
+    )
     with (path / _INDEX).open("w", buffering=1) as index:
-        first_ns = None
-        for number, packet in enumerate(packets):
-            first_ns = packet.stamp_ns if first_ns is None else first_ns
-            relative = f"frames/depth/{number:010d}.depth"
+        first_ns, counts = None, {"depth": 0, "color": 0}
+        for number, frame in enumerate(frames):
+            first_ns = frame.stamp_ns if first_ns is None else first_ns
+            stream, suffix = ("depth", "depth") if isinstance(frame, Packet) else ("color", "jpg")
+            data = packet_bytes(frame).data if isinstance(frame, Packet) else bytes(frame.data)
+            relative = f"frames/{stream}/{number:010d}.{suffix}"
+            (path / relative).parent.mkdir(exist_ok=True)
             entry = {
                 "index": number,
-                "stream": "depth",
+                "stream": stream,
                 "path": relative,
-                "byte_count": (path / relative).write_bytes(packet_bytes(packet).data),
-                "device_timestamp": round(packet.stamp_ns / TICK_NS) % 2**32,
-                "sequence": number if packet.sequence is None else packet.sequence,
-                "arrival_offset_us": (packet.stamp_ns - first_ns) // 1000,
+                "byte_count": (path / relative).write_bytes(data),
+                "device_timestamp": round(frame.stamp_ns / TICK_NS) % 2**32,
+                "sequence": counts[stream] if frame.sequence is None else frame.sequence,
+                "arrival_offset_us": max(0, frame.stamp_ns - first_ns) // 1000,
             }
-            index.write(json.dumps(entry) + "\n")
+            index.write(json.dumps(entry | (_UNKNOWN_EXPOSURE if stream == "color" else {})) + "\n")
+            counts[stream] += 1
     (path / _COMPLETE).write_text("complete\n")

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..color import ColorFrame
 from ..errors import InputError, blaming
 from ..extras import require
 from ..sensor.calibration import PAPER_INTRINSICS, Calibration, p0_from_reply
@@ -30,6 +31,8 @@ class Hdf5Recording(Recording):
                 self.warn_interrupted(f"Frame_{self._numbers.pop()} has no packet")
             if not self._numbers:
                 raise InputError("it holds no /Frame_<n>/Ir")
+            self._colored = [number for number in self._numbers if f"Frame_{number}/Color" in file]
+            self.color_count = len(self._colored)
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -42,6 +45,11 @@ class Hdf5Recording(Recording):
                     data = _bytes(file, f"Frame_{number}/Ir")
                     packet_bytes(data)
                 yield Packet(data, number * FRAME_NS, number)
+
+    def colors(self) -> Iterator[ColorFrame]:
+        with self._open() as file:
+            for number in self._colored:
+                yield ColorFrame(_bytes(file, f"Frame_{number}/Color"), number * FRAME_NS, number)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

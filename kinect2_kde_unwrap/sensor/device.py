@@ -1,15 +1,20 @@
 """A live Kinect v2, through the shim over the user's libfreenect2."""
 
+import array
 import ctypes
 import os
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..errors import InputError, UnavailableError
+from ..extras import data_folder
 from .calibration import P0_REPLY_BYTES, Calibration, Intrinsics, p0_from_reply
 from .packet import PACKET_BYTES
 
 SHIM_SOURCE = Path(__file__).with_name("shim.cpp")
-_ABI_VERSION = 1
+# Version 1 has no colour, and may block for ever in a read.
+_ABI_VERSION = 2
+EXPOSURE_MODES = ("auto", "flicker_free", "manual")
 # By the shim's `Status`.
 _FAILURES = {
     1: "no Kinect v2 found; check its power supply, and that it is on a USB 3 port",
@@ -18,13 +23,14 @@ _FAILURES = {
     3: "several sensors are connected; set the parameter 'serial' to one of them",
     4: "no Kinect v2 has serial {serial}; connected are",
     5: "the Kinect v2 does not start; is another program using it, or is it on USB 2?",
+    6: "setting the exposure needs libfreenect2 0.2.1 or later; update it and rebuild the shim",
 }
 
 
 def shim_path() -> Path:
-    data_home = os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share"
-    default = Path(data_home, "kinect2_kde_unwrap/libkinect2_shim.so")
-    return Path(os.environ.get("KINECT2_KDE_SHIM") or default)
+    return Path(
+        os.environ.get("KINECT2_KDE_SHIM") or data_folder() / "libkinect2_shim.so"
+    ).expanduser()
 
 
 def load_shim() -> ctypes.CDLL:
@@ -39,24 +45,62 @@ def load_shim() -> ctypes.CDLL:
         raise UnavailableError(
             f"the libfreenect2 shim does not load ({error}); {advice}"
         ) from error
-    if version != _ABI_VERSION:
+    if version not in (1, _ABI_VERSION):
         raise UnavailableError(f"the libfreenect2 shim {path} is of another version; {advice}")
     pointer, size = ctypes.c_void_p, ctypes.c_size_t
-    shim.k2_open.argtypes = [ctypes.c_char_p, pointer, pointer, size]
     shim.k2_calibration.argtypes, shim.k2_calibration.restype = [pointer] * 3 + [size], size
-    shim.k2_read.argtypes = [pointer, pointer, size, pointer, pointer, ctypes.c_int]
-    shim.k2_read.restype = size
     shim.k2_close.argtypes, shim.k2_close.restype = [pointer], None
+    reading: list[Any] = [pointer, pointer, size, pointer, pointer, ctypes.c_int]
+    if version == 1:
+        shim.k2_open.argtypes = [ctypes.c_char_p, pointer, pointer, size]
+        shim.k2_read.argtypes, shim.k2_read.restype = reading, size
+    else:
+        shim.k2_start.argtypes = [ctypes.c_char_p, pointer, pointer, pointer, size]
+        shim.k2_next.argtypes, shim.k2_next.restype = [*reading, pointer], size
+        shim.k2_color_calibration.argtypes, shim.k2_color_calibration.restype = [pointer] * 2, None
     return shim
+
+
+def outdated_advice(shim: ctypes.CDLL) -> str:
+    """Empty if the shim is current."""
+    if shim.k2_abi_version() == _ABI_VERSION:
+        return ""
+    return (
+        "the libfreenect2 shim is an old one, without colour and unable to restart a stalled "
+        "sensor; rebuild it with 'kinect2-kde build-shim'"
+    )
+
+
+class Exposure(ctypes.Structure):
+    """Of the colour camera. Mode 0 leaves it off; the others are `EXPOSURE_MODES`, from 1."""
+
+    _fields_ = (
+        ("mode", ctypes.c_int),
+        *((name, ctypes.c_float) for name in ("compensation", "exposure_ms", "gain")),
+    )
+
+
+class Reading(NamedTuple):
+    data: array.array  # which rclpy takes without a copy
+    ticks: int
+    sequence: int
+    is_color: bool
 
 
 class Device:
     """An open, streaming sensor. An empty `serial` takes the only one connected."""
 
-    def __init__(self, shim: ctypes.CDLL, serial: str = "") -> None:
+    def __init__(self, shim: ctypes.CDLL, serial: str = "", color: Exposure | None = None) -> None:
         self._shim, self._handle = shim, ctypes.c_void_p()
+        self._is_old = bool(outdated_advice(shim))
+        self.has_color = bool(color and color.mode) and not self._is_old
+        self._buffer: array.array | None = None
         text = ctypes.create_string_buffer(1024)
-        status = shim.k2_open(serial.encode(), ctypes.byref(self._handle), text, len(text))
+        results = ctypes.byref(self._handle), text, len(text)
+        if self._is_old:
+            status = shim.k2_open(serial.encode(), *results)
+        else:
+            status = shim.k2_start(serial.encode(), ctypes.byref(color or Exposure()), *results)
         detail = text.value.decode(errors="replace").strip()
         if status:
             failure = _FAILURES[status].format(serial=serial)
@@ -68,16 +112,35 @@ class Device:
         size = self._shim.k2_calibration(self._handle, values, reply, len(reply))
         return Calibration(p0_from_reply(reply.raw[:size]), Intrinsics(*values), self.serial)
 
+    def color_values(self) -> tuple[float, ...]:
+        """The factory's 26 numbers, if `has_color`."""
+        values = (ctypes.c_float * 26)()
+        self._shim.k2_color_calibration(self._handle, values)
+        return tuple(values)
+
     def read(self, timeout_ms: int) -> tuple[bytearray, int, int] | None:
         """The next packet with its device ticks and sequence number; None on a timeout."""
-        data, ticks, sequence = bytearray(PACKET_BYTES), ctypes.c_uint32(), ctypes.c_uint32()
-        target = (ctypes.c_char * PACKET_BYTES).from_buffer(data)
-        size = self._shim.k2_read(
-            self._handle, target, len(data), ctypes.byref(ticks), ctypes.byref(sequence), timeout_ms
-        )
-        if size not in (0, PACKET_BYTES):
+        while (reading := self.read_any(timeout_ms)) and reading.is_color:
+            pass
+        return (bytearray(reading.data), reading.ticks, reading.sequence) if reading else None
+
+    def read_any(self, timeout_ms: int) -> Reading | None:
+        """The next packet or colour frame; None on a timeout."""
+        data = self._buffer = self._buffer or array.array("B", [0]) * PACKET_BYTES
+        ticks, sequence, is_color = ctypes.c_uint32(), ctypes.c_uint32(), ctypes.c_int()
+        into = data.buffer_info()[0], len(data), ctypes.byref(ticks), ctypes.byref(sequence)
+        if self._is_old:
+            size = self._shim.k2_read(self._handle, *into, timeout_ms)
+        else:
+            size = self._shim.k2_next(self._handle, *into, timeout_ms, ctypes.byref(is_color))
+        if not size:
+            return None
+        if is_color:
+            return Reading(data[:size], ticks.value, sequence.value, True)
+        if size != PACKET_BYTES:
             raise InputError(f"the sensor sent a packet of {size} bytes, not {PACKET_BYTES}")
-        return (data, ticks.value, sequence.value) if size else None
+        self._buffer = None
+        return Reading(data, ticks.value, sequence.value, False)
 
     def close(self) -> None:
         if self._handle:
