@@ -1,6 +1,8 @@
 """From a sensor, a recording, the simulator or a played bag to depth and points."""
 
+import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +10,19 @@ from launch import LaunchContext, LaunchDescription
 from launch.actions import (
     DeclareLaunchArgument,
     ExecuteProcess,
+    LogInfo,
     OpaqueFunction,
+    RegisterEventHandler,
     SetEnvironmentVariable,
     Shutdown,
 )
+from launch.event_handlers import OnProcessIO
 from launch_ros.actions import ComposableNodeContainer, Node
 from launch_ros.descriptions import ComposableNode
 from launch_ros.parameter_descriptions import ParameterValue
 
 from kinect2_kde_unwrap import messages
-from kinect2_kde_unwrap.parameter_files import read_sections, values_for_node
+from kinect2_kde_unwrap.parameter_files import read_sections, unused_file, values_for_node
 from kinect2_kde_unwrap.transport import config_folder, profile_environment
 
 PACKAGE = "kinect2_kde_unwrap"
@@ -31,12 +36,19 @@ ARGUMENTS: dict[str, tuple[str, str, list[str] | None]] = {
     "recording": ("", "Path of a recording, in any format", None),
     "serial": ("", "Which sensor, if several are connected", None),
     "namespace": ("kinect2", "Namespace of nodes and topics, and prefix of the frames", None),
-    "params_file": ("", "Parameters of the unwrap and bridge nodes", None),
+    "params_file": ("", "Parameters of the bridge, unwrap and color nodes", None),
     "calibration": ("", "iai_kinect2 folder or ROS camera YAML", None),
     "record": ("", "Record the raw topics to this new bag", None),
+    "play": ("", "Play this bag with all its topics, in place of a source", None),
+    "color": ("false", "Publish colour, and depth registered to it", SWITCH),
+    "lazy": ("false", "Stop the sensor while no output is read", SWITCH),
     "unwrap": ("true", "Decode here; false leaves it to another host", SWITCH),
-    "composed": ("false", "Run the nodes as components of one process", SWITCH),
-    "iai_topics": ("false", "Publish under iai_kinect2's sd/ names", SWITCH),
+    "composed": (
+        "auto",
+        "auto is one process; true is a component container; false is a process for each node",
+        ["auto", *SWITCH],
+    ),
+    "iai_topics": ("false", "Publish under iai_kinect2's names", SWITCH),
     "publish_tf": ("true", "Publish the transform from <namespace>_link", SWITCH),
     "rviz": ("false", "Start RViz", SWITCH),
     "use_sim_time": ("false", "Follow /clock", SWITCH),
@@ -45,8 +57,10 @@ IAI_TOPICS = [
     ("depth/image_rect_raw", "sd/image_depth_rect"),
     ("ir/image_rect", "sd/image_ir_rect"),
     ("depth/camera_info", "sd/camera_info"),
-    ("depth/points", "sd/points"),
+    ("unrectified/ir", "sd/image_ir"),
+    ("unrectified/depth_raw", "sd/image_depth"),
 ]
+NODES = ("bridge", "unwrap", "color")
 
 
 def _stop_all(event: object, context: LaunchContext) -> list[Shutdown]:
@@ -58,51 +72,66 @@ def _absolute(path: str) -> str:
     return str(Path(path).expanduser().absolute()) if path else ""
 
 
-def _node_parameters(given: dict[str, Any], name: str, **own: str) -> list[dict[str, Any]]:
-    """The file's values, under those of launch arguments that were set."""
-    values = {"frame_id": f"{given['prefix']}_ir_optical_frame"} if name == "bridge" else {}
-    if given["params_file"]:
-        sections = read_sections(Path(given["params_file"]).expanduser())
-        values |= values_for_node(sections, f"{given['namespace']}/{name}")
-    values |= {key: value for key, value in own.items() if value not in ("", "auto")}
-    # Or launch would read a serial number as an integer, and "none" as no value.
+def _remappings(given: dict[str, Any]) -> list[tuple[str, str]]:
+    if not given["iai_topics"]:
+        return []
+    # With colour, sd/points is the coloured cloud.
+    return IAI_TOPICS if given["color"] else [*IAI_TOPICS, ("depth/points", "sd/points")]
+
+
+def _node_parameters(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """For each node to start: the file's values, under those of launch arguments that were set."""
+    calibration = {"serial": given["serial"], "calibration": _absolute(given["calibration"])}
+    arguments = {}
+    if given["source"] != "none":
+        arguments["bridge"] = {name: given[name] for name in ("source", "serial", "color", "lazy")}
+        arguments["bridge"]["recording"] = _absolute(given["recording"])
+    if given["unwrap"]:
+        arguments["unwrap"] = {**calibration, "lazy": given["lazy"]}
+    if given["unwrap"] and given["color"]:
+        arguments["color"] = {**calibration, "iai_topics": given["iai_topics"]}
+    nodes = {}
+    for name, own in arguments.items():
+        values = {"frame_id": f"{given['prefix']}_ir_optical_frame"} if name == "bridge" else {}
+        values |= values_for_node(given["sections"], f"{given['namespace']}/{name}")
+        own["use_sim_time"] = given["use_sim_time"]
+        values |= {key: value for key, value in own.items() if value not in ("", "auto", False)}
+        if name == "color" and not given["publish_tf"]:
+            values["publish_tf"] = False
+        nodes[name] = {key: value for key, value in values.items() if not isinstance(value, dict)}
+    return nodes
+
+
+def _typed(values: dict[str, Any]) -> list[dict[str, Any]]:
+    """Or launch would read a serial number as an integer, and "none" as no value."""
     typed = {
         k: ParameterValue(v, value_type=str) if isinstance(v, str) else v for k, v in values.items()
     }
-    return [{**typed, "use_sim_time": given["use_sim_time"] or values.get("use_sim_time", False)}]
+    return [{"use_sim_time": False, **typed}]
 
 
 def _our_nodes(given: dict[str, Any]) -> list[Any]:
-    nodes, serial = {}, given["serial"]
-    if given["source"] != "none":
-        source = {"source": given["source"], "recording": _absolute(given["recording"])}
-        nodes["bridge"] = _node_parameters(given, "bridge", serial=serial, **source)
-    if given["unwrap"]:
-        calibration = _absolute(given["calibration"])
-        nodes["unwrap"] = _node_parameters(given, "unwrap", serial=serial, calibration=calibration)
+    nodes, remappings = _node_parameters(given), _remappings(given)
     shared = {"package": PACKAGE, "namespace": given["namespace"] or "/"}
-    remappings = IAI_TOPICS if given["iai_topics"] else []
     process = {**shared, "output": "screen", "on_exit": _stop_all}
-    if not given["composed"]:
-        return [
-            Node(
-                executable=f"{name}_node",
-                name=name,
-                parameters=values,
-                remappings=remappings,
-                **process,
-            )
+    if given["composed"] == "auto" and nodes:
+        assignments = [
+            f"{name}:{key}:={json.dumps(value, ensure_ascii=False)}"
             for name, values in nodes.items()
+            for key, value in values.items()
         ]
-    components = [
-        ComposableNode(
-            plugin=f"{PACKAGE}::{name.title()}Node",
-            name=name,
-            parameters=values,
-            remappings=remappings,
-            **shared,
-        )
+        flags = [part for each in assignments for part in ("-p", each)]
+        arguments = [*nodes, "--ros-args", *flags]
+        return [Node(executable="nodes", arguments=arguments, remappings=remappings, **process)]
+    each_node = [
+        {"name": name, "parameters": _typed(values), "remappings": remappings}
         for name, values in nodes.items()
+    ]
+    if given["composed"].lower() != "true":
+        return [Node(executable=f"{each['name']}_node", **each, **process) for each in each_node]
+    components = [
+        ComposableNode(plugin=f"{PACKAGE}::{each['name'].title()}Node", **each, **shared)
+        for each in each_node
     ]
     return [
         ComposableNodeContainer(
@@ -128,7 +157,7 @@ def _transform(given: dict[str, Any]) -> Node:
 
 
 def _rviz(given: dict[str, Any]) -> Node:
-    renamed = dict(IAI_TOPICS if given["iai_topics"] else [])
+    renamed = dict(_remappings(given))
     return Node(
         package="rviz2",
         executable="rviz2",
@@ -136,16 +165,45 @@ def _rviz(given: dict[str, Any]) -> Node:
         parameters=[{"use_sim_time": given["use_sim_time"]}],
         remappings=[
             (f"/kinect2/{topic}", f"{given['namespace']}/{renamed.get(topic, topic)}")
-            for topic in messages.PRODUCT_TOPICS.values()
+            for topic in (
+                messages.PRODUCT_TOPICS | messages.EXTRA_TOPICS | messages.COLOR_TOPICS
+            ).values()
         ],
     )
 
 
 def _recorder(given: dict[str, Any]) -> ExecuteProcess:
-    raw = (messages.PACKET_TOPIC, messages.P0_TOPIC, messages.INTRINSICS_TOPIC)
-    topics = [f"{given['namespace']}/{topic}" for topic in raw]
-    command = ["ros2", "bag", "record", "-o", _absolute(given["record"]), *topics]
+    """--regex is the one way to name topics that every distribution has."""
+    topics = "|".join(re.escape(f"{given['namespace']}/{each}") for each in messages.RAW_TOPICS)
+    command = [
+        "ros2",
+        "bag",
+        "record",
+        "-o",
+        _absolute(given["record"]),
+        "--regex",
+        f"^({topics})$",
+    ]
     return ExecuteProcess(cmd=command, output="screen", on_exit=_stop_all)
+
+
+def _player(given: dict[str, Any]) -> Any:
+    """It starts once the decoder is ready, and gets our DDS profile, so that no packet is lost."""
+    command = ["ros2", "bag", "play", _absolute(given["play"]), "--delay", "2", "--clock"]
+    waiting = [ExecuteProcess(cmd=[*command, "--disable-keyboard-controls"], output="screen")]
+    if not given["unwrap"]:
+        return waiting[0]
+
+    def on_log(event: Any) -> Any:
+        return waiting.pop() if waiting and b"back end" in event.text else None
+
+    return RegisterEventHandler(OnProcessIO(on_stdout=on_log, on_stderr=on_log))
+
+
+def _unused_file(given: dict[str, Any]) -> list[LogInfo]:
+    names = [f"{given['namespace']}/{name}" for name in NODES]
+    warning = given["params_file"] and unused_file(given["params_file"], given["sections"], names)
+    return [LogInfo(msg=f"warning: {warning}")] if warning else []
 
 
 def _actions(context: LaunchContext) -> list[Any]:
@@ -158,9 +216,14 @@ def _actions(context: LaunchContext) -> list[Any]:
             "/"
         )
     given["namespace"] = f"/{namespace}".rstrip("/")
-    optional = {"publish_tf": _transform, "rviz": _rviz, "record": _recorder}
+    file = given["params_file"]
+    given["sections"] = read_sections(Path(file).expanduser()) if file else {}
+    if given["play"]:
+        given |= {"source": "none", "use_sim_time": True}
+    optional = {"publish_tf": _transform, "rviz": _rviz, "record": _recorder, "play": _player}
     return [
         *(SetEnvironmentVariable(*pair) for pair in profile_environment().items()),
+        *_unused_file(given),
         *_our_nodes(given),
         *(make(given) for name, make in optional.items() if given[name]),
     ]

@@ -18,9 +18,9 @@ from support import doc_tables
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each may import those before it.
-LAYERS = """errors transport extras options textfiles sensor settings method backends simulation
-selftest decoder messages parameter_files bridge_options recordings evaluation outputs cli
-ros""".split()
+LAYERS = """errors transport extras options textfiles sensor settings method backends color
+simulation selftest decoder messages parameter_files bridge_options recordings evaluation outputs
+cli ros""".split()
 ROS_PACKAGES = re.compile(r"rclpy|\w+_msgs|\w+_interfaces")
 
 
@@ -55,7 +55,7 @@ def test_shipped_parameter_files_load(name):
 def test_other_programs_configs_name_our_topics(name):
     content = yaml.safe_load((ROOT / "config" / name).read_text())
     topics = set(re.findall(r"/kinect2/([\w/]+)", str(content)))
-    assert topics and topics <= set(messages.PRODUCT_TOPICS.values())
+    assert topics and topics <= set((messages.PRODUCT_TOPICS | messages.COLOR_TOPICS).values())
 
 
 def test_the_manifest_has_the_packages_version():

@@ -1,8 +1,10 @@
-"""What both nodes share: parameters from `Options`, throttled warnings and diagnostics."""
+"""What the nodes share: parameters from `Options`, topics, throttled warnings and diagnostics."""
 
 import re
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -15,17 +17,15 @@ from rcl_interfaces.msg import (
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.parameter import Parameter
+from rclpy.qos import QoSProfile
 
-from ..errors import InputError, Kinect2Error
-from ..options import Spec, unknown_name
-
-try:
-    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
-except ImportError:  # Humble
-    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
+from ..errors import InputError, InputWarning, Kinect2Error
+from ..options import Spec
+from ..parameter_files import ROS_PARAMETERS, as_given, foreign_name
+from .links import Input, Output
 
 _THROTTLE_S = 5.0
-_ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides")
+_UPKEEP_S = 0.25
 
 Change = tuple[dict[str, Any], Callable[[], None]]
 Report = tuple[bytes, str, dict[str, object]]
@@ -48,20 +48,40 @@ def _to_ros(value: Any) -> Any:
 
 
 class BaseNode(Node):
-    """A subclass lists its parameters in `SPECS`, and does its set-up in `start`."""
+    """A subclass lists its parameters in `SPECS`, and does its set-up in `start`.
+
+    `others_parameters` are those of the nodes that share its command line.
+    """
 
     SPECS: Mapping[str, Spec]
 
-    def __init__(self, node_name: str, **node_options: Any) -> None:
+    def __init__(
+        self, node_name: str, others_parameters: Collection[str] = (), **node_options: Any
+    ) -> None:
         super().__init__(node_name, **node_options)
         self._warned_at: dict[str, float] = {}
+        self._own_outputs: list[Output] = []
+        self._own_inputs: list[Input] = []
         try:
-            self.start(self._given_parameters())
+            with self.logging_warnings():
+                self.start(self._given_parameters(others_parameters))
         except BaseException:
+            self._close_topics()
             super().destroy_node()
             raise
-        self._diagnostics = self.publisher(DiagnosticArray, "/diagnostics", 10)
+        self._diagnostics = self.publisher(DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
         self.every_second(self._publish_diagnostics)
+        if self._own_inputs:
+            self._every(_UPKEEP_S, self.upkeep)
+
+    def destroy_node(self) -> None:
+        self._close_topics()
+        super().destroy_node()
+
+    def upkeep(self) -> None:
+        """Runs a few times a second in a node that has inputs."""
+        for each in self._own_inputs:
+            each.reroute()
 
     def start(self, given: dict[str, Any]) -> None:
         raise NotImplementedError
@@ -81,31 +101,55 @@ class BaseNode(Node):
             descriptor = _descriptor(self.SPECS[name], read_only)
             self.declare_parameter(name, _to_ros(value), descriptor, ignore_override=True)
 
-    def publisher(self, kind: type, topic: str, qos: Any) -> Any:
-        # The executor polls each QoS event handler in Python for every message that arrives.
-        events = PublisherEventCallbacks(use_default_callbacks=False)
-        return self.create_publisher(kind, topic, qos, event_callbacks=events)
+    def publisher(self, kind: type, topic: str, qos: QoSProfile) -> Output:
+        self._own_outputs.append(Output(self, kind, topic, qos))
+        return self._own_outputs[-1]
 
     def subscribe(
         self,
         kind: type,
         topic: str,
         take: Callable[[Any], None],
-        qos: Any,
-        warn_of_qos: bool = False,
-    ) -> Any:
+        *profiles: QoSProfile,
+        wanted: bool = True,
+    ) -> Input:
+        """`take` may be called on the thread of a publisher in this process."""
+
         def guarded(message: Any) -> None:
             try:
                 take(message)
             except Exception as error:  # a node outlives any message
                 self.warn_throttled(f"ignoring a message on {topic}: {error}")
 
-        events = SubscriptionEventCallbacks(use_default_callbacks=warn_of_qos)
-        return self.create_subscription(kind, topic, guarded, qos, event_callbacks=events)
+        self._own_inputs.append(Input(self, kind, topic, guarded, profiles))
+        self._own_inputs[-1].set_wanted(wanted)
+        return self._own_inputs[-1]
+
+    def unsubscribe(self, subscription: Input) -> None:
+        subscription.set_wanted(False)
+        self._own_inputs.remove(subscription)
 
     def every_second(self, callback: Callable[[], None]) -> None:
+        self._every(1.0, callback)
+
+    def _every(self, seconds: float, callback: Callable[[], None]) -> None:
         # Simulated time may stand still or jump back.
-        self.create_timer(1.0, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def _close_topics(self) -> None:
+        while self._own_inputs:
+            self.unsubscribe(self._own_inputs[-1])
+        while self._own_outputs:
+            self._own_outputs.pop().close()
+
+    @contextmanager
+    def logging_warnings(self) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            yield
+        for warning in caught:
+            if issubclass(warning.category, InputWarning):
+                self.get_logger().warning(str(warning.message))
 
     def warn_throttled(self, message: str) -> None:
         """Each kind of warning is throttled by itself, so that one cannot hide another."""
@@ -123,8 +167,9 @@ class BaseNode(Node):
         if not changes:
             return super().set_parameters_atomically(parameter_list)
         try:
-            values, apply = self.prepare_change(changes)
-        except Kinect2Error as error:
+            with self.logging_warnings():
+                values, apply = self.prepare_change(changes)
+        except (Kinect2Error, OSError) as error:
             return SetParametersResult(successful=False, reason=str(error))
         result = super().set_parameters_atomically(
             [each for each in parameter_list if each.name not in self.SPECS]
@@ -138,19 +183,16 @@ class BaseNode(Node):
         return [self.set_parameters_atomically([each]) for each in parameter_list]
 
     def _value(self, parameter: Parameter) -> Any:
-        # An unquoted serial number or folder name arrives as a number.
-        value, is_text = parameter.value, isinstance(self.SPECS[parameter.name].default, str)
-        is_whole = type(value) is int or (type(value) is float and value.is_integer())
-        return str(int(value)) if is_text and is_whole else value
+        return as_given(parameter.value, self.SPECS[parameter.name])
 
-    def _given_parameters(self) -> dict[str, Any]:
+    def _given_parameters(self, others: Collection[str]) -> dict[str, Any]:
         given = {}
         # rclpy has no public way to see overrides that match no declared parameter.
         for name, parameter in self._parameter_overrides.items():
             if name in self.SPECS:
                 given[name] = self._value(parameter)
-            elif not name.startswith(_ROS_OWN):
-                self.get_logger().warning(f"ignoring {unknown_name(name, self.SPECS)}")
+            elif not name.startswith(ROS_PARAMETERS) and name not in others:
+                self.get_logger().warning(f"ignoring {foreign_name(name, self.SPECS)}")
         return given
 
     def _publish_diagnostics(self) -> None:

@@ -1,22 +1,26 @@
 """The bridge node: publishes the raw topics from a sensor, a recording or the simulator."""
 
+import math
 import sys
 import threading
 import time
-import warnings
+from collections import deque
 from dataclasses import asdict
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticStatus
-from sensor_msgs.msg import CameraInfo, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from ..bridge_options import BridgeOptions
-from ..errors import InputWarning, Kinect2Error
-from ..messages import INTRINSICS_TOPIC, P0_TOPIC, PACKET_TOPIC
+from .. import messages
+from ..bridge_options import LIVE_BRIDGE_OPTIONS, BridgeOptions
+from ..color import ColorFrame, FactoryColor
+from ..color.frames import MAX_OFFSET_NS
+from ..errors import Kinect2Error
+from ..messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC, PACKET_TOPIC
 from ..sensor.calibration import Calibration
-from ..sensor.clock import lost_by_sequence
+from ..sensor.clock import RateLimit, lost_by_sequence
 from ..sensor.packet import Packet
-from .base_node import BaseNode, Report
+from .base_node import BaseNode, Change, Report
 from .conversion import LATCHED, build, stream_qos
 from .process import run
 from .sources import Source, open_source
@@ -32,26 +36,33 @@ class BridgeNode(BaseNode):
         super().__init__(node_name, **node_options)
 
     def start(self, given: dict[str, Any]) -> None:
-        self._options = BridgeOptions(**given)
-        self.declare(asdict(self._options), read_only=True)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", InputWarning)
-            source = open_source(self._options)
-        for warning in caught:
-            self.get_logger().warning(str(warning.message))
+        self.options = BridgeOptions(**given)
+        for name, value in asdict(self.options).items():
+            self.declare({name: value}, read_only=name not in LIVE_BRIDGE_OPTIONS)
+        source = open_source(self.options)
 
         self._packets = self.publisher(Image, PACKET_TOPIC, stream_qos())
+        self._streams = [self._packets]
         self._latched = {
             P0_TOPIC: self.publisher(Image, P0_TOPIC, LATCHED),
             INTRINSICS_TOPIC: self.publisher(CameraInfo, INTRINSICS_TOPIC, LATCHED),
         }
+        if self.options.color:
+            self._colors = self.publisher(CompressedImage, messages.COLOR_TOPIC, stream_qos())
+            self._streams.append(self._colors)
+            topic = COLOR_CALIBRATION_TOPIC
+            self._latched[topic] = self.publisher(CameraInfo, topic, LATCHED)
         self._calibration: Calibration | None = None
+        self._color_calibration: FactoryColor | None = None
         self._sequence: int | None = None
+        self._rate_limit = RateLimit()
+        self._sent_stamps_ns: deque[int] = deque(maxlen=4)
+        self._early_colors: list[ColorFrame] = []
         self._sent = self._lost = 0
         self._reported = (time.monotonic(), 0)
         self._state = (DiagnosticStatus.WARN, "starting")
         # rosbag2 loses latched messages when a bag is split, or played from the middle.
-        self.every_second(self._publish_calibration)
+        self.every_second(lambda: self._publish_calibration(repeat=True))
         self.stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, args=[source], daemon=True)
         self._thread.start()
@@ -70,44 +81,82 @@ class BridgeNode(BaseNode):
             "lost_frames": self._lost,
         }
 
+    def prepare_change(self, changes: dict[str, Any]) -> Change:
+        if not LIVE_BRIDGE_OPTIONS.issuperset(changes):
+            return super().prepare_change(
+                {k: changes[k] for k in changes.keys() - LIVE_BRIDGE_OPTIONS}
+            )
+        options = self.options.replace(**changes)
+        values = {name: getattr(options, name) for name in changes}
+        return values, lambda: setattr(self, "options", options)
+
+    @property
+    def is_read(self) -> bool:
+        return any(stream.is_read for stream in self._streams)
+
     def now_ns(self) -> int:
         return int(self.get_clock().now().nanoseconds)
 
-    def announce(self, calibration: Calibration) -> None:
+    def announce(self, calibration: Calibration, color: FactoryColor | None = None) -> None:
         self._calibration, self._sequence = calibration, None
+        self._color_calibration = color if self.options.color else None
         self.get_logger().info(f"publishing sensor {calibration.serial or 'of unknown serial'}")
         if calibration.depth_shift_m:
             self.get_logger().warning(
                 "the raw topics carry no depthShift; give the unwrap node that calibration too"
             )
         self._publish_calibration()
-        self.stopping.wait(_SETTLE_S)
+        self._settle()
 
     def wait_for_subscriber(self) -> None:
-        self._state = (DiagnosticStatus.OK, "waiting for a subscriber")
-        while not self._packets.get_subscription_count() and not self.stopping.wait(0.05):
+        self._state, was_lazy = (DiagnosticStatus.OK, "waiting for a subscriber"), self.options.lazy
+        while not self.is_read and self.options.lazy >= was_lazy and not self.stopping.wait(0.05):
             pass
-        self.stopping.wait(_SETTLE_S)
+        self._settle()
 
     def send(self, packet: Packet) -> None:
         if packet.sequence is not None and self._sequence is not None:
             self._lost += lost_by_sequence(self._sequence, packet.sequence)
-        self._sequence = packet.sequence
-        if self._packets.get_subscription_count():
-            header = build.header(packet.stamp_ns, self._options.frame_id)
+        self._sequence, self._state = packet.sequence, (DiagnosticStatus.OK, "streaming")
+        if not self._rate_limit.admits(packet.stamp_ns, self.options.max_rate):
+            return
+        if self._packets.is_read:
+            header = build.header(packet.stamp_ns, self.options.frame_id)
             self._packets.publish(build.packet(header, packet.data))
         self._sent += 1
-        self._state = (DiagnosticStatus.OK, "streaming")
+        self._sent_stamps_ns.append(packet.stamp_ns)
+        early, self._early_colors = self._early_colors, []
+        for color in early:
+            self.send_color(color)
+
+    def send_color(self, color: ColorFrame) -> None:
+        """Under a `max_rate`, only those whose packet is sent too, whichever comes first."""
+        offsets_ns = (abs(color.stamp_ns - each) for each in self._sent_stamps_ns)
+        if self.options.max_rate and min(offsets_ns, default=math.inf) > MAX_OFFSET_NS:
+            self._early_colors = [*self._early_colors[-2:], color]
+        elif self._colors.is_read:
+            frame_id = messages.color_frame_id(self.options.frame_id)
+            self._colors.publish(
+                build.color(build.header(max(0, color.stamp_ns), frame_id), color.data)
+            )
 
     def trouble(self, cause: str) -> None:
         self._state = (DiagnosticStatus.ERROR, cause)
         self.warn_throttled(cause)
 
-    def _publish_calibration(self) -> None:
-        if self._calibration is not None:
-            header = build.header(self.now_ns(), self._options.frame_id)
-            for topic, message in build.calibration(header, self._calibration).items():
-                self._latched[topic].publish(message)
+    def _settle(self) -> None:
+        if any(stream.is_read_outside for stream in self._streams):
+            self.stopping.wait(_SETTLE_S)
+
+    def _publish_calibration(self, repeat: bool = False) -> None:
+        if self._calibration is None:
+            return
+        header = build.header(self.now_ns(), self.options.frame_id)
+        made = build.calibration(header, self._calibration)
+        if self._color_calibration:
+            made[COLOR_CALIBRATION_TOPIC] = build.color_calibration(header, self._color_calibration)
+        for topic, message in made.items():
+            self._latched[topic].publish(message, repeat)
 
     def _run(self, source: Source) -> None:
         try:

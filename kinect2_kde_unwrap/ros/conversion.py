@@ -7,24 +7,44 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from numpy.typing import DTypeLike, NDArray
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import CameraInfo, Image, PointCloud2, PointField, RegionOfInterest
+from sensor_msgs.msg import (
+    CameraInfo,
+    CompressedImage,
+    Image,
+    PointCloud2,
+    PointField,
+    RegionOfInterest,
+)
 from std_msgs.msg import Header
 
 from ..messages import MessageBuilder
 
-_TYPES = (Time, Header, CameraInfo, Image, PointCloud2, PointField, RegionOfInterest)
+_TYPES = (
+    Time,
+    Header,
+    CameraInfo,
+    CompressedImage,
+    Image,
+    PointCloud2,
+    PointField,
+    RegionOfInterest,
+)
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
-def stream_qos(reliability: str = "reliable") -> QoSProfile:
+def stream_qos(reliability: str = "reliable", depth: int = 3) -> QoSProfile:
     """Shallow, so that a slow reader gets recent frames and never holds up the writer."""
-    return QoSProfile(depth=3, reliability=ReliabilityPolicy[reliability.upper()])
+    return QoSProfile(depth=depth, reliability=ReliabilityPolicy[reliability.upper()])
+
+
+# The first matches only latched publishers; the second also a bag that just repeats.
+LATCHED_OR_REPEATED = LATCHED, stream_qos()
 
 
 def message_array(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
     """An array that a message can take as its data without a copy."""
-    data = array.array("B", bytes(math.prod(shape) * np.dtype(dtype).itemsize))
+    data = array.array("B", [0]) * (math.prod(shape) * np.dtype(dtype).itemsize)
     return np.ndarray(shape, dtype, data)
 
 
@@ -40,4 +60,8 @@ def _as_bytes(pixels: NDArray) -> array.array:
     return data
 
 
-build = MessageBuilder({kind.__name__: kind for kind in _TYPES}, _as_bytes, list)
+def builder(*more_types: type) -> MessageBuilder:
+    return MessageBuilder({kind.__name__: kind for kind in _TYPES + more_types}, _as_bytes, list)
+
+
+build = builder()

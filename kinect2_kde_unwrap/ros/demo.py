@@ -1,13 +1,15 @@
-"""Runs bridge, unwrap node and a subscriber for some seconds, and prints rate and latency."""
+"""Runs the nodes and a subscriber for some seconds, and prints rate, latency and CPU time."""
 
 import argparse
+import json
 import os
 import signal
+import struct
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,43 +19,53 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.serialization import deserialize_message
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import Image, PointCloud2
 
 from ..errors import Kinect2Error, UnavailableError
-from ..messages import PRODUCT_TOPICS, stamp_ns
+from ..messages import COLOR_TOPICS, PRODUCT_TOPICS, depth_from
 from ..outputs.pictures import preview, save_png
 from ..transport import private_environment
 from .conversion import stream_qos
+from .links import SubscriptionEventCallbacks
 from .process import keep_freed_memory
 
 _FIRST_FRAME_S = 300
 _WARM_UP_S = 1.5
+_DEPTH, _CONFIDENCE = PRODUCT_TOPICS["depth_rect"], PRODUCT_TOPICS["confidence_rect"]
 
 
 class _Subscriber(Node):
-    def __init__(self, points: bool) -> None:
-        super().__init__("demo")
-        self.latest: dict[str, Image] = {}
+    """Takes the messages as bytes, as a recorder does."""
+
+    def __init__(self, topics: list[str]) -> None:
+        super().__init__("demo", start_parameter_services=False)
+        self.latest: dict[str, bytes] = {}
         self.latencies_ms: list[float] = []
-        self.stamps_ns: list[int] = []
+        self.stamps_ns: dict[str, list[int]] = {topic: [] for topic in topics}
         self.reports: list[dict[str, str]] = []
-        for name in ("depth_rect", "confidence_rect"):
+        for topic in topics:
             self.create_subscription(
-                Image, PRODUCT_TOPICS[name], partial(self._on_image, name), stream_qos()
+                PointCloud2 if topic.endswith("points") else Image,
+                topic,
+                partial(self._on_message, topic),
+                stream_qos(depth=10),
+                raw=True,
+                event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
             )
-        if points:
-            topic = PRODUCT_TOPICS["points"]
-            self.create_subscription(PointCloud2, topic, lambda _: None, stream_qos(), raw=True)
         self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
 
-    def _on_image(self, name: str, image: Image) -> None:
-        self.latest[name] = image
-        if name == "depth_rect":
-            self.stamps_ns.append(stamp_ns(image.header))
-            self.latencies_ms.append(
-                (self.get_clock().now().nanoseconds - self.stamps_ns[-1]) / 1e6
-            )
+    def forget(self) -> None:
+        self.stamps_ns = {topic: [] for topic in self.stamps_ns}
+        self.latencies_ms, self.reports = [], []
+
+    def _on_message(self, topic: str, data: bytes) -> None:
+        seconds, nanoseconds = struct.unpack_from("<iI", data, 4)  # the header comes first
+        self.latest[topic] = data
+        self.stamps_ns[topic].append(seconds * 10**9 + nanoseconds)
+        if topic == _DEPTH:
+            self.latencies_ms.append((time.time_ns() - self.stamps_ns[topic][-1]) / 1e6)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         for status in message.status:
@@ -62,10 +74,10 @@ class _Subscriber(Node):
 
 
 @contextmanager
-def _node(module: str, parameters: list[str]) -> Iterator[subprocess.Popen]:
+def _process(nodes: list[str], parameters: list[str]) -> Iterator[subprocess.Popen]:
     arguments = [part for each in parameters for part in ("-p", each)]
     process = subprocess.Popen(
-        [sys.executable, "-m", f"{__package__}.{module}", "--ros-args", *arguments]
+        [sys.executable, "-m", f"{__package__}.nodes", *nodes, "--ros-args", *arguments]
     )
     try:
         yield process
@@ -78,31 +90,50 @@ def _node(module: str, parameters: list[str]) -> Iterator[subprocess.Popen]:
             process.wait()
 
 
-def _measure(subscriber: _Subscriber, processes: list[subprocess.Popen], seconds: float) -> None:
+def _cpu_seconds(processes: list[subprocess.Popen]) -> float:
+    """Of these processes and this one."""
+    stats = (Path(f"/proc/{each.pid}/stat").read_text().rpartition(")")[2] for each in processes)
+    ticks = sum(int(field) for stat in stats for field in stat.split()[11:13])
+    return ticks / os.sysconf("SC_CLK_TCK") + time.process_time()
+
+
+def _measure(subscriber: _Subscriber, processes: list[subprocess.Popen], seconds: float) -> float:
+    """Returns the CPU time that it took."""
     executor = SingleThreadedExecutor()
     executor.add_node(subscriber)
 
     def spin(duration: float, until_first_frame: bool = False) -> None:
         end = time.monotonic() + duration
-        while time.monotonic() < end and not (until_first_frame and len(subscriber.latest) == 2):
+        while time.monotonic() < end:
+            if until_first_frame and len(subscriber.latest) == len(subscriber.stamps_ns):
+                return
             if any(process.poll() is not None for process in processes):
                 raise UnavailableError("a node stopped; its error is above")
             executor.spin_once(timeout_sec=0.2)
 
     spin(_FIRST_FRAME_S, until_first_frame=True)
     spin(_WARM_UP_S)
-    subscriber.stamps_ns, subscriber.latencies_ms, subscriber.reports = [], [], []
+    subscriber.forget()
+    before = _cpu_seconds(processes)
     spin(seconds)
-    if len(subscriber.stamps_ns) < 2:
+    if len(subscriber.stamps_ns[_DEPTH]) < 2:
         raise UnavailableError("no depth arrived")
+    return _cpu_seconds(processes) - before
 
 
-def _print_figures(subscriber: _Subscriber, sent_hz: float) -> None:
-    frames = len(subscriber.stamps_ns)
-    rate = (frames - 1) / np.ptp(subscriber.stamps_ns) * 1e9
+def _rate_hz(stamps_ns: list[int]) -> float:
+    return (len(stamps_ns) - 1) / np.ptp(stamps_ns) * 1e9 if len(stamps_ns) > 1 else 0.0
+
+
+def _print_figures(subscriber: _Subscriber, sent_hz: float, cpu_seconds: float) -> None:
+    frames, rate = len(subscriber.stamps_ns[_DEPTH]), _rate_hz(subscriber.stamps_ns[_DEPTH])
     print(f"rate: {rate:.1f} Hz ({frames} frames, {rate / sent_hz:.1%} of those sent)")
     latency = np.percentile(subscriber.latencies_ms, [50, 95, 99, 100])
     print("latency: median {:.0f} ms, 95% {:.0f}, 99% {:.0f}, worst {:.0f}".format(*latency))
+    print(f"CPU time: {cpu_seconds / frames * 1e3:.1f} ms a frame, in all processes")
+    for topic, stamps_ns in subscriber.stamps_ns.items():
+        if topic not in (_DEPTH, _CONFIDENCE):
+            print(f"{topic}: {_rate_hz(stamps_ns):.1f} Hz")
     if subscriber.reports:
         decode, publish = (
             np.nanmedian([float(report[key]) for report in subscriber.reports])
@@ -112,23 +143,28 @@ def _print_figures(subscriber: _Subscriber, sent_hz: float) -> None:
 
 
 def _demo(arguments: Any) -> None:
-    source = f"recording:={arguments.recording}" if arguments.recording else "source:=simulator"
+    source = f"recording:={json.dumps(arguments.recording, ensure_ascii=False)}"
+    bridge = [source if arguments.recording else "source:=simulator", f"rate:={arguments.rate}"]
+    parameters = [f"bridge:{each}" for each in (*bridge, f"color:={arguments.color}")]
+    parameters += [f"unwrap:{each}" for each in arguments.parameter]
+    nodes = ["bridge", "unwrap", *["color"] * arguments.color]
+    topics = [_DEPTH, _CONFIDENCE, *[PRODUCT_TOPICS["points"]] * arguments.points]
+    topics += [COLOR_TOPICS["color_rect"], COLOR_TOPICS["depth_in_color"]] * arguments.color
     print("starting; the first run compiles the decoder, which takes up to a minute", flush=True)
-    subscriber = _Subscriber(arguments.points)
+    subscriber = _Subscriber(topics)
     try:
-        with (
-            _node("unwrap_node", arguments.parameter) as unwrap,
-            _node("bridge_node", [source, f"rate:={arguments.rate}"]) as bridge,
-        ):
-            _measure(subscriber, [unwrap, bridge], arguments.seconds)
+        with ExitStack() as stack:
+            groups = [[node] for node in nodes] if arguments.separate else [nodes]
+            processes = [stack.enter_context(_process(group, parameters)) for group in groups]
+            cpu_seconds = _measure(subscriber, processes, arguments.seconds)
     finally:
         subscriber.destroy_node()
-    _print_figures(subscriber, arguments.rate)
+    _print_figures(subscriber, arguments.rate, cpu_seconds)
     depth, confidence = (
-        np.frombuffer(image.data, np.float32).reshape(image.height, image.width)
-        for image in (subscriber.latest["depth_rect"], subscriber.latest["confidence_rect"])
+        depth_from(deserialize_message(subscriber.latest[topic], Image))
+        for topic in (_DEPTH, _CONFIDENCE)
     )
-    save_png(arguments.picture, preview(depth, confidence))
+    save_png(arguments.picture.expanduser(), preview(depth, confidence))
     print(f"picture: {arguments.picture}" + ("" if arguments.recording else " (simulated scene)"))
 
 
@@ -137,6 +173,8 @@ def main() -> int:
     parser.add_argument("--seconds", type=float, default=6.0)
     parser.add_argument("--rate", type=float, default=30.0, help="packets a second")
     parser.add_argument("--points", action="store_true", help="subscribe to the cloud too")
+    parser.add_argument("--color", action="store_true", help="and to colour with registered depth")
+    parser.add_argument("--separate", action="store_true", help="run each node in its own process")
     parser.add_argument(
         "-p", dest="parameter", action="append", default=[], help="NAME:=VALUE for the unwrap node"
     )

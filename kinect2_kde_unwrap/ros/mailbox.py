@@ -1,6 +1,8 @@
-"""Hands the newest item to a thread."""
+"""Hands recent items to a thread."""
 
 import threading
+import time
+from collections import deque
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
@@ -8,17 +10,25 @@ T = TypeVar("T")
 
 
 class Mailbox(Generic[T]):
-    """Holds one item, so that a slow reader skips old ones and delay never builds up."""
+    """A slow reader skips old items, so that delay never builds up.
 
-    def __init__(self) -> None:
+    With a `capacity` above one it rides out a burst or a hiccup: an item gives way to a newer one
+    only once it has waited for `patience_s`.
+    """
+
+    def __init__(self, capacity: int = 1, patience_s: float = 0.0) -> None:
         self._changed = threading.Condition()
-        self._item: T | None = None
+        self._items: deque[tuple[float, T]] = deque()
+        self._capacity, self._patience_s = capacity, patience_s
         self._closed = False
+        self.skipped = 0
 
     def put(self, item: T) -> bool:
         """Returns whether an unread item was replaced."""
         with self._changed:
-            replaced, self._item = self._item is not None, item
+            if replaced := len(self._items) == self._capacity:
+                self._skip()
+            self._items.append((time.monotonic(), item))
             self._changed.notify()
         return replaced
 
@@ -30,8 +40,16 @@ class Mailbox(Generic[T]):
     def __iter__(self) -> Iterator[T]:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._closed or self._item is not None)
-                item, self._item = self._item, None
-            if self._closed or item is None:
-                return
+                self._changed.wait_for(lambda: self._closed or self._items)
+                if self._closed:
+                    return
+                while (
+                    len(self._items) > 1 and time.monotonic() - self._items[0][0] > self._patience_s
+                ):
+                    self._skip()
+                item = self._items.popleft()[1]
             yield item
+
+    def _skip(self) -> None:
+        self._items.popleft()
+        self.skipped += 1

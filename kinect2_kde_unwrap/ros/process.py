@@ -1,12 +1,13 @@
-"""Runs a node as a process."""
+"""Runs nodes as a process."""
 
 import ctypes
 import os
+import re
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import rclpy
@@ -14,11 +15,17 @@ from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
+from ..bridge_options import BridgeOptions
 from ..errors import InputError, Kinect2Error, UnavailableError
-from ..parameter_files import format_sections, read_sections
-from ..transport import profile_environment
+from ..parameter_files import Sections, UnwrapOptions, format_sections, read_sections, unused_file
+from ..transport import profile_environment, remove_abandoned_segments
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_TEXT_PARAMETERS = {
+    name
+    for name, spec in (UnwrapOptions.specs() | BridgeOptions.specs()).items()
+    if isinstance(spec.default, str)
+}
 
 
 def keep_freed_memory() -> None:
@@ -30,34 +37,44 @@ def keep_freed_memory() -> None:
         mallopt(_M_TOP_PAD, 16 << 20)
 
 
-@contextmanager
-def _readable_parameter_files(arguments: list[str]) -> Iterator[list[str]]:
-    """The arguments, with each parameter file replaced by a copy that ROS's parser takes."""
-    with tempfile.TemporaryDirectory() as folder:
-        rewritten: list[str] = []
-        for argument in arguments:
-            if rewritten[-1:] != ["--params-file"]:
-                rewritten.append(argument)
-                continue
-            sections = read_sections(Path(argument))
-            if not any(sections.values()):
-                rewritten.pop()
-                continue
-            copy = Path(folder, f"{len(rewritten)}_{Path(argument).name}")
-            copy.write_text(format_sections(sections), "utf-8")
-            rewritten.append(str(copy))
-        yield rewritten
+def _with_text_quoted(assignment: str) -> str:
+    """ROS would read a serial number that begins with 0 as octal."""
+    match = re.fullmatch(r"((?:[^:=]+:)?(\w+):=)([0-9]+)", assignment)
+    return f"{match[1]}'{match[3]}'" if match and match[2] in _TEXT_PARAMETERS else assignment
 
 
-def _init(arguments: list[str]) -> None:
+def _rewritten(arguments: list[str], folder: str, files: dict[str, Sections]) -> list[str]:
+    """With each parameter file noted in `files`, and replaced by a copy that ROS's parser takes."""
+    rewritten: list[str] = []
+    for argument in arguments:
+        flag = rewritten[-1] if rewritten else ""
+        if flag != "--params-file":
+            rewritten.append(_with_text_quoted(argument) if flag in ("-p", "--param") else argument)
+            continue
+        sections = files[argument] = read_sections(Path(argument).expanduser())
+        if not any(sections.values()):
+            rewritten.pop()
+            continue
+        copy = Path(folder, f"{len(rewritten)}_{Path(argument).name}")
+        copy.write_text(format_sections(sections), "utf-8")
+        rewritten.append(str(copy))
+    return rewritten
+
+
+def _init(arguments: list[str]) -> dict[str, Sections]:
+    """Returns the parameter files."""
+    remove_abandoned_segments()
     with suppress(UnavailableError):
         os.environ.update(profile_environment())
-    with _readable_parameter_files(arguments) as rewritten:
+    files: dict[str, Sections] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        rewritten = _rewritten(arguments, folder, files)
         try:
             # rclpy's own handler would end the context under a thread that is publishing.
             rclpy.init(args=rewritten, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
             raise InputError(f"ROS refuses the arguments: {error}") from error
+    return files
 
 
 def _spin_once(executor: Executor, node: Node) -> None:
@@ -70,13 +87,18 @@ def _spin_once(executor: Executor, node: Node) -> None:
 
 
 def run(make_node: Callable[[Executor], Node]) -> int:
+    return run_all(lambda executor: [make_node(executor)])
+
+
+def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
     """Spin until SIGINT or SIGTERM, and return the exit status."""
-    node, stopping = None, False
+    nodes: list[Node] = []
+    started = stopping = False
 
     def stop(*_: object) -> None:
         nonlocal stopping
         first, stopping = not stopping, True
-        if first and node is None:
+        if first and not started:
             # The first start compiles for a while; LLVM's callbacks would print this interrupt.
             sys.unraisablehook = lambda unraisable: None
             raise KeyboardInterrupt
@@ -85,13 +107,17 @@ def run(make_node: Callable[[Executor], Node]) -> int:
         signal.signal(number, stop)
     keep_freed_memory()
     try:
-        _init(sys.argv)
-        executor = SingleThreadedExecutor()
-        node = make_node(executor)
-        executor.add_node(node)
+        files, executor = _init(sys.argv), SingleThreadedExecutor()
+        for node in make_nodes(executor):
+            nodes.append(node)
+            executor.add_node(node)
+        started, names = True, [node.get_fully_qualified_name() for node in nodes]
+        for path, sections in files.items():
+            if warning := unused_file(path, sections, names):
+                nodes[0].get_logger().warning(warning)
         while not stopping:
-            _spin_once(executor, node)
-    except Kinect2Error as error:
+            _spin_once(executor, nodes[0])
+    except (Kinect2Error, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except BaseException:
@@ -100,7 +126,7 @@ def run(make_node: Callable[[Executor], Node]) -> int:
     finally:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
-        if node is not None:
+        for node in nodes:
             node.destroy_node()
         rclpy.try_shutdown()
     return 0

@@ -1,53 +1,40 @@
-"""Where the bridge's packets come from. Each source runs until it ends or is told to stop."""
+"""Where the bridge's frames come from. Each source runs until it ends or is told to stop."""
 
 import itertools
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Protocol
 
 from ..bridge_options import BridgeOptions
-from ..errors import InputError, Kinect2Error, UnavailableError
+from ..color import ColorFrame
+from ..errors import InputError
 from ..recordings import open_recording
-from ..sensor.calibration import Calibration
-from ..sensor.clock import FRAME_NS, DeviceClock
-from ..sensor.device import Device, load_shim
+from ..sensor.clock import FRAME_NS
+from ..sensor.device import load_shim
 from ..sensor.packet import Packet, packet_bytes
-from ..simulation import Simulator, make_scene
+from ..simulation import Simulator, scene_named
 from .conversion import message_array
+from .live import Outlet, stream
 
-_SILENCE_S = 2.0
-_RETRY_S = 1.0
 # Replay that falls further behind than this carries on from now, and does not catch up in a burst.
-_MAX_LAG_S = 0.05
+_MAX_LAG_S = 0.1
 _MAX_GAP_NS = 10**9
 _MAX_HELD = 16
 
-
-class Outlet(Protocol):
-    """The bridge, as a source sees it."""
-
-    stopping: threading.Event
-
-    def now_ns(self) -> int: ...
-    def announce(self, calibration: Calibration) -> None: ...
-    def wait_for_subscriber(self) -> None: ...
-    def send(self, packet: Packet) -> None: ...
-    def trouble(self, cause: str) -> None: ...
-
-
 Source = Callable[[Outlet], None]
+Moment = tuple[Packet, list[ColorFrame]]
 
 
 def open_source(options: BridgeOptions) -> Source:
     """Raises now for what cannot mend itself, such as a wrong path or a missing library."""
     if options.source == "simulator":
-        return lambda outlet: _simulate(outlet, options)
+        scene = scene_named(options.scene, options.seed)
+        return lambda outlet: _simulate(
+            outlet, Simulator(scene, options.seed, None, options.moving)
+        )
     if options.source == "device" or (options.source == "auto" and not options.recording):
         shim = load_shim()
-        serial = options.serial and options.serial.zfill(12)
-        return lambda outlet: _stream(outlet, lambda: Device(shim, serial))
+        return lambda outlet: stream(outlet, shim)
     if not options.recording:
         raise InputError("source 'recording' needs the parameter 'recording'")
     recording = open_recording(
@@ -55,39 +42,60 @@ def open_source(options: BridgeOptions) -> Source:
         options.recording_calibration or None,
         options.recording_namespace or None,
     )
-    packets = list(map(_sendable, recording)) if len(recording) <= _MAX_HELD else recording
-    return lambda outlet: _replay(outlet, recording.calibration, packets, options)
+
+    def moments() -> Iterable[Moment]:
+        if options.color:
+            return recording.with_colors(range(len(recording)))
+        return ((packet, []) for packet in recording)
+
+    held = list(map(_sendable, moments())) if len(recording) <= _MAX_HELD else None
+
+    def replay(outlet: Outlet) -> None:
+        if options.color and not recording.color_count:
+            outlet.warn_throttled(f"{recording.path} has no colour frames")
+        outlet.announce(recording.calibration, recording.color_calibration)
+        _replay(outlet, moments if held is None else held.copy)
+
+    return replay
 
 
-def _sendable(packet: Packet) -> Packet:
+def _sendable(moment: Moment) -> Moment:
     """A copy in memory that can be published again and again without another."""
-    data = packet_bytes(packet)
+    data = packet_bytes(moment[0])
     held = message_array(data.shape, data.dtype)
     held[:] = data
-    return replace(packet, data=held)
+    return replace(moment[0], data=held), moment[1]
 
 
-def _simulate(outlet: Outlet, options: BridgeOptions) -> None:
+def _simulate(outlet: Outlet, simulator: Simulator) -> None:
     """Rendering is far slower than the sensor, so a few frames are made first and replayed."""
-    simulator = Simulator(
-        make_scene(options.scene, options.seed), options.seed, None, options.moving
+    options = outlet.options
+    rendering = (
+        _sendable((simulator.packet(frame), [simulator.color(frame)] if options.color else []))
+        for frame in range(options.frames)
     )
-    rendering = map(_sendable, simulator.packets(options.frames))
     frames = list(itertools.takewhile(lambda _: not outlet.stopping.is_set(), rendering))
     if options.loop:
         frames += frames[-2:0:-1]  # there and back, so that a moving camera does not jump
-    packets = [Packet(each.data, index * FRAME_NS) for index, each in enumerate(frames)]
-    _replay(outlet, simulator.calibration, packets, options)
+    moments = [
+        _restamped(Packet(packet.data, packet.stamp_ns), colors, index * FRAME_NS)
+        for index, (packet, colors) in enumerate(frames)
+    ]
+    outlet.announce(simulator.calibration, simulator.color_calibration)
+    _replay(outlet, moments.copy)
 
 
-def _replay(
-    outlet: Outlet, calibration: Calibration, packets: Iterable[Packet], options: BridgeOptions
-) -> None:
-    outlet.announce(calibration)
+def _restamped(packet: Packet, colors: list[ColorFrame], stamp_ns: int) -> Moment:
+    shift_ns = stamp_ns - packet.stamp_ns
+    moved = [replace(color, stamp_ns=color.stamp_ns + shift_ns) for color in colors]
+    return replace(packet, stamp_ns=stamp_ns), moved
+
+
+def _replay(outlet: Outlet, moments: Callable[[], Iterable[Moment]]) -> None:
     outlet.wait_for_subscriber()
-    due, before_ns = time.monotonic(), None
+    due, before_ns, options = time.monotonic(), None, outlet.options
     while not outlet.stopping.is_set():
-        for packet in packets:
+        for packet, colors in moments():
             gap_ns = 0 if before_ns is None else packet.stamp_ns - before_ns
             gap_s = (min(gap_ns, _MAX_GAP_NS) if gap_ns > 0 else FRAME_NS) / 1e9
             before_ns = packet.stamp_ns
@@ -98,33 +106,9 @@ def _replay(
                 return
             # Stamped with when it was due, as a sensor's exposure is, not with when it got out.
             late_ns = round((time.monotonic() - due) * 1e9)
-            outlet.send(Packet(packet.data, max(0, outlet.now_ns() - late_ns), packet.sequence))
+            packet, colors = _restamped(packet, colors, max(0, outlet.now_ns() - late_ns))
+            outlet.send(packet)
+            for color in colors:
+                outlet.send_color(color)
         if not options.loop:
             return
-
-
-def _stream(outlet: Outlet, connect: Callable[[], Device]) -> None:
-    while not outlet.stopping.is_set():
-        try:
-            device = connect()
-            try:
-                outlet.announce(device.calibration())
-                for packet in _live_packets(outlet, device):
-                    outlet.send(packet)
-            finally:
-                device.close()
-        except Kinect2Error as error:
-            outlet.trouble(f"{error}; trying again")
-            outlet.stopping.wait(_RETRY_S)
-
-
-def _live_packets(outlet: Outlet, device: Device) -> Iterator[Packet]:
-    clock = DeviceClock()
-    deadline = time.monotonic() + 2 * _SILENCE_S  # a sensor takes a moment to start
-    while not outlet.stopping.is_set():
-        if frame := device.read(timeout_ms=200):
-            data, ticks, sequence = frame
-            deadline = time.monotonic() + _SILENCE_S
-            yield Packet(data, clock.stamp_ns(ticks, outlet.now_ns()), sequence)
-        elif time.monotonic() > deadline:
-            raise UnavailableError(f"sensor {device.serial} sends nothing; is it unplugged?")

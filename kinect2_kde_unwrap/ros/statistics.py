@@ -14,6 +14,7 @@ _STALE_S = 2.0
 # A longer gap is a restart or a seek, not a run of lost frames.
 _MAX_GAP_NS = 2 * 10**9
 MEASURES = ("decode_ms", "publish_ms", "node_latency_ms", "latency_ms", "valid_share")
+_FOREIGN_LIGHT_SHARE = 0.01
 
 
 class Statistics:
@@ -44,24 +45,33 @@ class Statistics:
                 if value is not None:
                     self._samples[name].append(value)
 
-    def report(self) -> Report:
+    def report(self, dropped: int = 0, expecting: bool = True) -> Report:
+        """`dropped` is the total so far. A node that is not `expecting` packets is not stale."""
         now = time.monotonic()
         with self._lock:
             samples, self._samples = self._samples, defaultdict(list)
             self._totals["lost"] += lost_by_intervals(samples["intervals"])
-            totals = dict(self._totals)
+            totals = self._totals | {"dropped": dropped}
         new = {name: totals[name] - self._reported[name] for name in totals}
         seconds, self._since, self._reported = now - self._since, now, totals
+        if not expecting:
+            self._last_input = now
         stale = now - self._last_input > _STALE_S
+        # The worst frame, since another sensor's light comes in spells.
+        foreign = float(max(samples["foreign_light_share"], default=0))
         values: dict[str, object] = {
             "input_hz": new["received"] / seconds,
             "output_hz": new["published"] / seconds,
             **{f"{name}_frames": total for name, total in totals.items()},
             **{name: float(np.median(samples[name] or [np.nan])) for name in MEASURES},
+            "foreign_light_share": foreign,
             "stale_input": stale,
         }
         if stale:
             return DiagnosticStatus.STALE, f"no packet for {now - self._last_input:.0f} s", values
+        if foreign > _FOREIGN_LIGHT_SHARE:
+            summary = f"another sensor's light costs up to {foreign:.0%} of the pixels"
+            return DiagnosticStatus.WARN, summary, values
         troubles = [f"{new[name]} {name}" for name in ("rejected", "dropped", "lost") if new[name]]
         if troubles:
             return DiagnosticStatus.WARN, f"frames: {', '.join(troubles)}", values

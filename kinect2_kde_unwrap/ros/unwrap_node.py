@@ -1,42 +1,51 @@
 """The unwrap node: raw packets in; depth, confidence, IR and points out."""
 
 import sys
-import threading
 import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sensor_msgs.msg import CameraInfo, Image, PointCloud2
+from sensor_msgs.msg import Image
 
 from .. import messages
-from ..backends.base import PRODUCTS, check_fits_kinect, product_shape
-from ..decoder import Decoder
+from ..backends.base import IR_PRODUCTS
+from ..backends.derived import CONVERSIONS, MEASUREMENTS, layout
 from ..errors import InputError
-from ..messages import INFO_TOPICS, INTRINSICS_TOPIC, P0_TOPIC, PACKET_TOPIC, PRODUCT_TOPICS
+from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
+from ..method.flags import Flag
 from ..parameter_files import UnwrapOptions, split_parameters
-from ..sensor.calibration import PAPER_INTRINSICS, Calibration, Intrinsics
-from ..sensor.calibration_files import UserCalibration, load_user_calibration
-from ..sensor.geometry import camera_of
-from ..sensor.packet import HEIGHT, WIDTH
-from ..settings import PRESETS, Settings
+from ..sensor.calibration import Calibration
+from ..sensor.clock import RateLimit
+from ..sensor.packet import Packet
+from ..settings import Settings
 from .base_node import BaseNode, Change, Report
-from .conversion import LATCHED, build, message_array, stream_qos
+from .configuration import Configuration, new_decoder, user_calibration
+from .conversion import build, stream_qos
+from .links import Input
 from .mailbox import Mailbox
+from .outlets import InfoOutlets, Outlets
 from .process import run
 from .statistics import Statistics
+from .tracking import CalibrationTracker
+from .worker import Worker
+
+# Enough for the bursts in which DDS repairs a lost packet, and for a busy moment.
+_INPUT_DEPTH, _QUEUED, _PATIENCE_S = 10, 5, 0.12
+_WITHOUT_DEPTH = {
+    *IR_PRODUCTS,
+    *MEASUREMENTS,
+    *(name for name, each in CONVERSIONS.items() if each.source in IR_PRODUCTS),
+}
 
 
 @dataclass(frozen=True)
 class _Job:
-    """A packet with all that decodes it, so that a change can only fall between frames."""
-
     header: Any
-    packet: NDArray
+    packet: Packet
     arrived: float
-    decoder: Decoder
-    settings: Settings
+    configuration: Configuration
     calibration: Calibration
 
 
@@ -47,178 +56,122 @@ class UnwrapNode(BaseNode):
         super().__init__(node_name, **node_options)
 
     def start(self, given: dict[str, Any]) -> None:
-        self._options, self._settings = split_parameters(given)
-        self.declare(asdict(self._options) | asdict(self._settings))
-        self._user_calibration = _user_calibration(self._options)
-        self._p0: NDArray | None = None
-        self._intrinsics: Intrinsics | None = None
-        self._calibration: Calibration | None = None
-        self._statistics = Statistics()
-        self._buffers: dict[str, NDArray] = {}
-        self._outputs = {
-            name: self.publisher(PointCloud2 if name == "points" else Image, topic, stream_qos())
-            for name, topic in PRODUCT_TOPICS.items()
-        }
-        self._infos = [self.publisher(CameraInfo, name, stream_qos()) for name in INFO_TOPICS]
-        # The first matches only latched publishers; the second also a bag that just repeats.
-        for qos in (LATCHED, stream_qos()):
-            self.subscribe(Image, P0_TOPIC, self._on_p0, qos)
-            self.subscribe(CameraInfo, INTRINSICS_TOPIC, self._on_intrinsics, qos)
+        options, settings = split_parameters(given)
+        self.declare(asdict(options) | asdict(settings))
+        self._statistics, self._rate_limit = Statistics(), RateLimit()
+        self._outlets = Outlets(self, PRODUCT_TOPICS | EXTRA_TOPICS)
+        self._infos = InfoOutlets(self, INFO_TOPICS)
+        self._unrectified_info = InfoOutlets(self, [messages.UNRECTIFIED_INFO_TOPIC])
+        self._tracker = CalibrationTracker(self, user_calibration(options))
 
         # The calibration arrives while this loads; packets are asked for only once it is ready.
-        self._decoder = _new_decoder(self._options, self._settings)
-        self.get_logger().info(f"back end {self._decoder.describe()}")
+        decoder = new_decoder(options, settings)
+        self._configuration = Configuration(options, settings, self._tracker.user, decoder)
+        mailbox: Mailbox[_Job] = Mailbox(_QUEUED, _PATIENCE_S)
+        self._worker = Worker("kde-decode", mailbox, self._process, self._on_failure)
         self._input = self._subscribe_to_packets()
-        self._mailbox: Mailbox[_Job] = Mailbox()
-        self._worker = threading.Thread(target=self._work, name="kde-decode", daemon=True)
-        self._worker.start()
+        self.get_logger().info(f"back end {decoder.describe()}")
 
     def destroy_node(self) -> None:
-        self._mailbox.close()
-        self._worker.join()
+        self.unsubscribe(self._input)
+        self._worker.close()
         super().destroy_node()
 
+    def upkeep(self) -> None:
+        self._input.set_wanted(self._needs_packets())
+        super().upkeep()
+
     def report(self) -> Report:
-        level, summary, values = self._statistics.report()
-        calibrated = self._calibration is not None
-        return (
-            level,
-            summary,
-            {"backend": self._decoder.backend, "calibrated": calibrated, **values},
+        level, summary, values = self._statistics.report(
+            self._worker.mailbox.skipped, self._needs_packets()
         )
+        backend, calibrated = self._configuration.decoder.backend, bool(self._tracker.calibration)
+        return level, summary, {"backend": backend, "calibrated": calibrated, **values}
 
     def prepare_change(self, changes: dict[str, Any]) -> Change:
-        old = self._options
-        if "preset" in changes:
-            changes = PRESETS[old.replace(preset=changes["preset"]).preset] | changes
-        options, settings = split_parameters(asdict(old) | asdict(self._settings) | changes)
-        check_fits_kinect(settings)
-        user, decoder = self._user_calibration, self._decoder
-        if changes.keys() & {"calibration", "serial"}:
-            user = _user_calibration(options)
-        if (options.backend, settings.cuda_device) != (old.backend, self._settings.cuda_device):
-            decoder = _new_decoder(options, settings)
+        old = self._configuration
+        new, values = old.changed(changes)
+        self._tracker.check(new.user)
 
         def apply() -> None:
-            if decoder is not self._decoder:
-                self.get_logger().info(f"back end {decoder.describe()}")
-            self._options, self._settings, self._decoder = options, settings, decoder
-            if user != self._user_calibration:
-                self._user_calibration = user
-                self._update_calibration()
-            if options.input_reliability != old.input_reliability:
-                self.destroy_subscription(self._input)
+            if new.decoder is not old.decoder:
+                self.get_logger().info(f"back end {new.decoder.describe()}")
+            self._configuration = new
+            self._tracker.set_user(new.user)
+            if new.options.input_reliability != old.options.input_reliability:
+                self.unsubscribe(self._input)
                 self._input = self._subscribe_to_packets()
 
-        values = asdict(options) | asdict(settings)
-        return {name: values[name] for name in changes}, apply
+        return values, apply
 
-    def _subscribe_to_packets(self) -> Any:
-        qos = stream_qos(self._options.input_reliability)
-        return self.subscribe(Image, PACKET_TOPIC, self._on_packet, qos, warn_of_qos=True)
+    def _needs_packets(self) -> bool:
+        if not self._configuration.options.lazy:
+            return True
+        return bool(self._outlets.wanted() or self._infos.is_read or self._unrectified_info.is_read)
 
-    def _on_p0(self, image: Image) -> None:
-        p0 = messages.p0_from(image)
-        if self._p0 is None or not np.array_equal(p0, self._p0):
-            self._p0 = p0
-            self._update_calibration()
-
-    def _on_intrinsics(self, info: CameraInfo) -> None:
-        intrinsics = messages.intrinsics_from(info)
-        if intrinsics != self._intrinsics:
-            camera_of(intrinsics)
-            self._intrinsics = intrinsics
-            self._update_calibration()
-
-    def _update_calibration(self) -> None:
-        intrinsics = self._user_calibration.intrinsics or self._intrinsics
-        self._calibration = None
-        if self._p0 is not None and intrinsics is not None:
-            self._calibration = self._user_calibration.apply(Calibration(self._p0, intrinsics))
-            self.get_logger().info(f"calibrated: {intrinsics}")
+    def _subscribe_to_packets(self) -> Input:
+        qos = stream_qos(self._configuration.options.input_reliability, _INPUT_DEPTH)
+        return self.subscribe(
+            Image, PACKET_TOPIC, self._on_packet, qos, wanted=self._needs_packets()
+        )
 
     def _on_packet(self, image: Image) -> None:
-        self._statistics.received(messages.stamp_ns(image.header))
+        stamp_ns, configuration = messages.stamp_ns(image.header), self._configuration
+        self._statistics.received(stamp_ns)
+        if not self._rate_limit.admits(stamp_ns, configuration.options.max_rate):
+            return
         try:
-            packet = messages.packet_from(image)
-            if self._calibration is None:
-                missing = P0_TOPIC if self._p0 is None else INTRINSICS_TOPIC
-                raise InputError(f"no calibration yet, waiting for {missing}")
+            packet = Packet(messages.packet_from(image), stamp_ns)
+            calibration = self._tracker.current()
         except InputError:
             self._statistics.count("rejected")
             raise
-        tools = self._decoder, self._settings, self._calibration
-        if self._mailbox.put(_Job(image.header, packet, time.monotonic(), *tools)):
-            self._statistics.count("dropped")
+        job = _Job(image.header, packet, time.monotonic(), configuration, calibration)
+        self._worker.mailbox.put(job)
 
-    def _work(self) -> None:
-        for job in self._mailbox:
-            backend = job.decoder.backend
-            try:
-                self._process(job)
-            except Exception as error:  # a node outlives any message
-                self._statistics.count("rejected")
-                if self.context.ok():
-                    self.warn_throttled(f"could not decode a packet: {error!r}")
-            if job.decoder.backend != backend:
-                self.get_logger().error(f"back end is now {job.decoder.describe()}")
+    def _on_failure(self, error: Exception) -> None:
+        self._statistics.count("rejected")
+        if self.context.ok():
+            self.warn_throttled(f"could not decode a packet: {error!r}")
 
     def _process(self, job: _Job) -> None:
-        wanted = [name for name, each in self._outputs.items() if each.get_subscription_count()]
-        began, products = time.monotonic(), {}
-        if wanted:
-            decoder = job.decoder
-            if decoder.settings is not job.settings or decoder.calibration is not job.calibration:
-                decoder.configure(job.settings, job.calibration)
-            out = {name: self._buffer(name, job.settings) for name in wanted}
-            products = decoder.decode_products(job.packet, wanted, out)
-        decoded = time.monotonic()
-        if listened_to := [each for each in self._infos if each.get_subscription_count()]:
-            info = build.rectified_info(job.header, job.calibration.intrinsics.to_ros())
-            for publisher in listened_to:
-                publisher.publish(info)
-        for name, array in products.items():
-            self._outputs[name].publish(build.product(job.header, name, array))
+        wanted, began = self._outlets.wanted(), time.monotonic()
+        products = self._decode(job, wanted) if wanted else {}
+        decoded, lens = time.monotonic(), job.calibration.intrinsics
+        if self._infos.is_read:
+            self._infos.publish(build.rectified_info(job.header, lens.to_ros()))
+        if self._unrectified_info.is_read:
+            self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
+        for name in wanted:
+            self._outlets.publish(name, build.product(job.header, name, products[name]))
         if products:
-            now = time.monotonic()
+            now, flags = time.monotonic(), products.get("flags")
             self._statistics.published(
                 decode_ms=(decoded - began) * 1e3,
                 publish_ms=(now - decoded) * 1e3,
                 node_latency_ms=(now - job.arrived) * 1e3,
-                latency_ms=(self.get_clock().now().nanoseconds - messages.stamp_ns(job.header))
-                / 1e6,
-                valid_share=_valid_share(products, job.settings),
+                latency_ms=(self.get_clock().now().nanoseconds - job.packet.stamp_ns) / 1e6,
+                valid_share=_share(flags, 0),
+                foreign_light_share=_share(flags, Flag.FOREIGN_LIGHT),
             )
 
-    def _buffer(self, name: str, settings: Settings) -> NDArray:
-        """Reused, since `publish` copies."""
-        shape = product_shape(name, settings)
-        if name not in self._buffers or self._buffers[name].shape != shape:
-            self._buffers[name] = message_array(shape, PRODUCTS[name])
-        return self._buffers[name]
+    def _decode(self, job: _Job, wanted: list[str]) -> dict[str, NDArray]:
+        decoder, settings = job.configuration.decoder, job.configuration.settings
+        if decoder.settings is not settings or decoder.calibration is not job.calibration:
+            decoder.configure(settings, job.calibration)
+        # The flags come with any depth, and the diagnostics want them.
+        names = wanted if _WITHOUT_DEPTH.issuperset(wanted) else [*wanted, "flags"]
+        out = {name: self._outlets.buffer(name, *layout(name, settings)) for name in names}
+        backend = decoder.backend
+        products = decoder.decode_products(job.packet, names, out)
+        if decoder.backend != backend:
+            self.get_logger().error(f"back end is now {decoder.describe()}")
+        return products
 
 
-def _user_calibration(options: UnwrapOptions) -> UserCalibration:
-    if not options.calibration:
-        return UserCalibration()
-    return load_user_calibration(options.calibration, options.serial)
-
-
-def _new_decoder(options: UnwrapOptions, settings: Settings) -> Decoder:
-    """Made before the calibration comes, so that the first packet waits for no compile."""
-    placeholder = Calibration(np.zeros((3, HEIGHT, WIDTH), np.uint16), PAPER_INTRINSICS)
-    return Decoder(placeholder, settings, options.backend)
-
-
-def _valid_share(products: dict[str, NDArray], settings: Settings) -> float | None:
-    """From every eighth row of whichever product holds depth."""
-    for name in products.keys() & {"depth_rect", "depth_rect_mm"}:
-        return float(np.mean(products[name][::8] > 0))
-    if "points" not in products:
-        return None
-    if settings.cloud_organized:
-        return float(np.mean(products["points"][::8, :, 2] > 0))
-    return products["points"].size / float(np.prod(product_shape("points", settings)))
+def _share(flags: NDArray | None, value: int) -> float | None:
+    """From every eighth row."""
+    return None if flags is None else np.count_nonzero(flags[::8] == int(value)) / flags[::8].size
 
 
 def main() -> int:

@@ -3,9 +3,10 @@
 import re
 from pathlib import Path
 
-from kinect2_kde_unwrap.bridge_options import BridgeOptions
+from kinect2_kde_unwrap.bridge_options import BridgeOptions, ColorOptions
 from kinect2_kde_unwrap.parameter_files import UnwrapOptions
-from kinect2_kde_unwrap.settings import PRESETS, Settings
+from kinect2_kde_unwrap.settings import GROUPS, PRESETS, Settings
+from kinect2_kde_unwrap.simulation import Conditions
 
 PAGE = Path(__file__).resolve().parents[2] / "docs/reference.md"
 
@@ -21,15 +22,20 @@ def _table(*rows):
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _options(kind):
+def _options(kind, names=None):
+    specs = {name: kind.specs()[name] for name in names or kind.specs()}
     return _table(
         ["Name", "Default", "Allowed", "Meaning"],
-        *([f"`{name}`", _value(s.default), s.allowed, s.help] for name, s in kind.specs().items()),
+        *([f"`{name}`", _value(s.default), s.allowed, s.help] for name, s in specs.items()),
     )
 
 
 def updated(text):
-    tables = {kind.__name__: _options(kind) for kind in (UnwrapOptions, Settings, BridgeOptions)}
+    tables = {
+        kind.__name__: _options(kind)
+        for kind in (UnwrapOptions, BridgeOptions, ColorOptions, Conditions)
+    }
+    tables |= {title: _options(Settings, names) for title, names in GROUPS.items()}
     tables["presets"] = _table(
         ["Setting", *(f"`{name}`" for name in PRESETS)],
         *([f"`{name}`", *(_value(p[name]) for p in PRESETS.values())] for name in PRESETS["paper"]),

@@ -13,7 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
-from sensor_msgs.msg import CameraInfo, Image, PointCloud2
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
 from kinect2_kde_unwrap import messages
 from kinect2_kde_unwrap.ros.conversion import LATCHED, build, stream_qos
@@ -26,13 +26,20 @@ _stamps = itertools.count(10**18, 33_333_333)
 
 def pixels(message):
     if isinstance(message, PointCloud2):
-        return np.frombuffer(message.data, np.float32).reshape(message.height, message.width, 5)
-    kind = np.float32 if message.encoding == "32FC1" else np.uint16
-    return np.frombuffer(message.data, kind).reshape(message.height, message.width)
+        return np.frombuffer(message.data, np.float32).reshape(
+            message.height, message.width, len(message.fields)
+        )
+    kind = (
+        np.float32 if "32" in message.encoding else np.uint16 if "16" in message.encoding else "u1"
+    )
+    channels = (3,) if message.encoding in ("rgb8", "bgr8") else ()
+    return np.frombuffer(message.data, kind).reshape(message.height, message.width, *channels)
 
 
 def kind_of(topic):
-    return CameraInfo if "camera_info" in topic else PointCloud2 if "points" in topic else Image
+    if topic == messages.COLOR_TOPIC:
+        return CompressedImage
+    return CameraInfo if topic.endswith("_info") else PointCloud2 if "points" in topic else Image
 
 
 class Process:
@@ -85,10 +92,12 @@ class Graph:
         self.processes.append(Process([sys.executable, *map(str, command)], log, environment))
         return self.processes[-1]
 
-    def start(self, module, *arguments, environment=None, **parameters):
+    def start(self, module, *arguments, environment=None, nodes=(), **parameters):
         flags = [part for name, value in parameters.items() for part in ("-p", f"{name}:={value}")]
         ros = "--ros-args", "-r", f"__ns:={self.namespace}", *flags, *arguments
-        return self.run("-m", f"kinect2_kde_unwrap.ros.{module}", *ros, environment=environment)
+        return self.run(
+            "-m", f"kinect2_kde_unwrap.ros.{module}", *nodes, *ros, environment=environment
+        )
 
     def wait(self, condition, meanwhile=lambda: None):
         deadline, again = time.monotonic() + PATIENCE_S, 0
@@ -120,7 +129,9 @@ class Graph:
 
     def publisher(self, topic, qos=None):
         if topic not in self._publishers:
-            qos = qos or (stream_qos() if topic == messages.PACKET_TOPIC else LATCHED)
+            qos = qos or (
+                stream_qos() if topic in (messages.PACKET_TOPIC, messages.COLOR_TOPIC) else LATCHED
+            )
             self._publishers[topic] = self.node.create_publisher(kind_of(topic), topic, qos)
         return self._publishers[topic]
 
@@ -157,15 +168,15 @@ class Graph:
         self.node.destroy_client(client)
         return future.result()
 
-    def set(self, **values):
+    def set(self, node="unwrap", **values):
         parameters = [
             Parameter(name, value=value).to_parameter_msg() for name, value in values.items()
         ]
-        service = "unwrap/set_parameters_atomically"
+        service = f"{node}/set_parameters_atomically"
         return self.call(SetParametersAtomically, service, parameters=parameters).result
 
-    def get(self, *names):
-        values = self.call(GetParameters, "unwrap/get_parameters", names=names).values
+    def get(self, *names, node="unwrap"):
+        values = self.call(GetParameters, f"{node}/get_parameters", names=names).values
         fields = {1: "bool", 2: "integer", 3: "double", 4: "string", 8: "double_array"}
         return [getattr(value, f"{fields[value.type]}_value") for value in values]
 
