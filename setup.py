@@ -27,7 +27,7 @@ EXTRAS = {
 }
 EXTRAS["offline"] = EXTRAS["bags"] + EXTRAS["hdf5"] + EXTRAS["plot"]
 # pytest 8.4 breaks launch_pytest.
-EXTRAS["test"] = [*EXTRAS["offline"], "pytest>=7,<8.4"]
+EXTRAS["test"] = [*EXTRAS["offline"], "pytest>=7,<8.4", "pytest-xdist"]
 
 setup(
     name=NAME,

@@ -136,11 +136,14 @@ class MessageBuilder:
     def packet(self, header: Any, data: Buffer) -> Any:
         return self.image(header, packet_bytes(data).reshape(-1, ROW_BYTES), "8UC1")
 
-    def calibration(self, header: Any, calibration: Calibration) -> dict[str, Any]:
+    def calibration(
+        self, header: Any, calibration: Calibration, color: FactoryColor | None = None
+    ) -> dict[str, Any]:
         lens = calibration.intrinsics
         return {
             P0_TOPIC: self.image(header, calibration.p0.reshape(-1, WIDTH), "16UC1"),
             INTRINSICS_TOPIC: self.info(header, lens),
+            **({COLOR_CALIBRATION_TOPIC: self.color_calibration(header, color)} if color else {}),
         }
 
     def color(self, header: Any, jpeg: Buffer) -> Any:

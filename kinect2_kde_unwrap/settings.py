@@ -26,7 +26,7 @@ class Settings(Options):
         2, "Hypotheses that each pixel keeps; the table has two", 1, MAX_HYPOTHESES
     )
     kernel_scale: float = option(0.32, "Scale h of the vote's kernel, in metres", 0.01, 10)
-    spatial_sigma_ratio: float = option(1.2, "Sigma of the spatial weight, over r", 0.2, 10)
+    spatial_sigma_ratio: float = option(0.7, "Sigma of the spatial weight, over r", 0.2, 10)
     min_weight_sum: float = option(0.5, "Regulariser p_min of the confidence", 0.001, 100)
     unwrapping_variance: float = option(6.0, "residuals: scale s1^2 of their likelihood", 0.1, 1000)
     phase_variance: float = option(3.0, "Scale s2^2 of the paper's phase likelihood", 0.1, 1000)

@@ -114,7 +114,9 @@ def _check_limits(text: str) -> None:
         elif isinstance(event, yaml.ScalarEvent):
             size = 1 + len(event.value) // _CHARACTERS_A_VALUE
             anchored[event.anchor or ""], count = (size, 0), count + size
-            if len(event.value) >= _MAX_NUMBER and re.fullmatch(r"[-+.:_xo\da-fA-F]+", event.value):
+            if len(event.value) >= _MAX_NUMBER and re.fullmatch(
+                r"[-+.]?\d[-+.:_xo\da-fA-F]*", event.value
+            ):
                 problem = f"a number has {_MAX_NUMBER} digits or more"
         elif isinstance(event, yaml.AliasEvent):
             size, levels = anchored.get(event.anchor or "", (0, 0))
@@ -168,6 +170,8 @@ def parse_yaml(text: str, source: object) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        if "nesting depth" in str(error.problem):  # libyaml's own limit came first
+            error.problem = f"nested more than {MAX_DEPTH} deep"
         raise InputError(f"{source}{line}: {str(error.problem)[:200]}") from error
     except Exception as error:  # PyYAML's constructors fail in their own ways on an explicit tag
         cause = str(error).partition("\n")[0][:200]

@@ -1,5 +1,6 @@
 import os
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import pytest
 from kinect2_kde_unwrap import open_recording
 from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.recordings.directory import write_directory
+from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from kinect2_kde_unwrap.transport import private_environment, profile_environment
-from support import cupy_on_host, scenes
+from support import cupy_on_host, released, scenes
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
 collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
@@ -31,6 +33,27 @@ def hall_path(tmp_path_factory):
     path = tmp_path_factory.mktemp("recordings") / "hall"
     write_directory(path, scenes.CALIBRATION, scenes.simulator("hall").packets(3))
     return path
+
+
+@pytest.fixture(scope="session")
+def color_path(tmp_path_factory):
+    """A recording of three frames of a room; the second has no colour frame."""
+    path, room = tmp_path_factory.mktemp("recordings") / "color", scenes.simulator("room")
+    colors = (replace(scenes.room_color(), stamp_ns=n * FRAME_NS - 10_900_000) for n in (0, 2))
+    write_directory(path, scenes.CALIBRATION, room.packets(3), room.color_calibration, colors)
+    return path
+
+
+@pytest.fixture(scope="session")
+def released_path(tmp_path_factory):
+    return released.check_out(tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture
+def shared():
+    if not REFERENCE.is_dir():
+        pytest.skip("needs the reference data in ../shared")
+    return REFERENCE.parent
 
 
 @pytest.fixture

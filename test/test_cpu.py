@@ -37,6 +37,10 @@ def test_cpu_agrees_with_the_reference(decoder, case):
     scenes.assert_agrees(products, scenes.reference_products(CASES[case]))
 
 
+def test_cpu_agrees_with_the_reference_across_frames():
+    scenes.assert_streams_agree("cpu")
+
+
 @pytest.mark.parametrize("case", ["default", "r8-h1"])
 @pytest.mark.parametrize("threads", [3, 64])
 def test_bands_leave_no_seam(decoder, case, threads):

@@ -40,6 +40,10 @@ def test_cuda_agrees_with_the_reference(cuda, case):
     scenes.assert_agrees(products, scenes.reference_products(decoder.settings))
 
 
+def test_cuda_agrees_with_the_reference_across_frames(cuda):
+    scenes.assert_streams_agree("cuda")
+
+
 def test_cuda_agrees_on_a_reference_recording(cuda, reference):
     hall, settings = reference("hall"), Settings.preset("libfreenect2")
     actual, expected = (

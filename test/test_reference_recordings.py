@@ -9,9 +9,11 @@ import pytest
 from kinect2_kde_unwrap import Decoder, Settings
 from kinect2_kde_unwrap.backends.reference import agreement
 from kinect2_kde_unwrap.evaluation.crt import crt_depth
+from kinect2_kde_unwrap.evaluation.depth_files import read_exposure
 from support import scenes
 
 NAMES = ["hall", "room", "wall", "chair"]
+TRACED = ["polished_corridor", "warehouse", "living_room", "corner"]
 
 
 def expected(recording, name):
@@ -81,3 +83,24 @@ def test_evaluate_gives_the_known_rates(reference, cli, tmp_path, name, percent)
     rates = [method[key] for method in (crt, kde) for key in ("inliers", "outliers")]
     rates += [kde["inliers_within_1_percent"], kde["inliers_within_0.1_percent"]]
     assert np.multiply(rates, 100) == pytest.approx(percent, abs=0.25)
+
+
+def true_score(recording, method="default"):
+    exposure = read_exposure(recording.path / "truth.npy", 0)
+    truth = np.load(recording.path / "truth.npy")
+    return scenes.score(method, next(iter(recording)), truth, recording.calibration, exposure)
+
+
+def test_traced_rooms(reference):
+    rooms = [reference(f"traced/{name}") for name in TRACED]
+    default, paper = ([true_score(room, name) for room in rooms] for name in ("default", "paper"))
+    best, papers = ([each["inliers_within_1_percent"] for each in s] for s in (default, paper))
+    assert np.mean(best) >= 0.89 and (np.subtract(best, papers) > 0).all()
+    assert np.mean([each["inliers"] for each in default]) >= 0.87
+    assert np.mean([each["outliers"] for each in default]) <= 0.012
+
+
+def test_a_turning_camera_and_real_materials(reference):
+    turning = true_score(reference("turning"))
+    assert turning["phantoms"] <= 500 and turning["inliers"] >= 0.85
+    assert true_score(reference("materials"))["inliers"] >= 0.999

@@ -32,7 +32,7 @@ def _camera(arguments: Namespace, recording: Recording, decoder: Decoder) -> Col
         place = user_path(options.calibration)
     if not place and (recording.path / COLOR_FILE).exists():
         place = recording.path
-    has_files = place and any(place.glob(f"**/{COLOR_FILE}"))
+    has_files = place and any([*place.glob(COLOR_FILE), *place.glob(f"*/{COLOR_FILE}")])
     if place and has_files and not (place / MANIFEST).exists():
         if camera := load_color_camera(place, options.serial or recording.calibration.serial):
             return camera

@@ -1,8 +1,10 @@
 """Colour frames as the sensor sends them, and their pairing with the depth by time."""
 
+import heapq
 import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,3 +86,9 @@ def partner(stamp_ns: int, colors: Iterable[ColorFrame]) -> ColorFrame | None:
     """The colour frame that belongs to the depth frame of this stamp."""
     nearest = min(colors, key=lambda color: abs(color.stamp_ns - stamp_ns), default=None)
     return nearest if nearest and abs(nearest.stamp_ns - stamp_ns) <= MAX_OFFSET_NS else None
+
+
+def in_order(packets: Iterable[Packet], colors: Iterable[ColorFrame]) -> Iterator[Any]:
+    """Both streams as one, by their stamps."""
+    frames: tuple[Iterable[Any], ...] = colors, packets
+    return heapq.merge(*frames, key=lambda frame: frame.stamp_ns)

@@ -83,9 +83,9 @@ def _interpolate(image: NDArray, x: float, y: float) -> Any:
 
 
 @inline
-def _put(out: NDArray, i: int, word: int) -> None:
+def _put(out: NDArray, i: int, word: Any) -> None:
     for channel in range(3):
-        out[3 * i + channel] = np.uint8(word >> 8 * channel)
+        out[3 * i + channel] = np.uint8(word >> np.uint32(8 * channel))
 
 
 @kernel
@@ -93,7 +93,7 @@ def rectify(mirrored: NDArray, sources: NDArray, out: NDArray) -> None:
     """`sources` holds each new pixel's x and y; black where x is NaN."""
     for i in range(out.size):
         x, y = sources[i, 0], sources[i, 1]
-        out[i] = _interpolate(mirrored, x, y) if x == x else 0
+        out[i] = _interpolate(mirrored, x, y) if x == x else np.uint32(0)
 
 
 @kernel
@@ -106,14 +106,19 @@ def unmirror(mirrored: NDArray, out: NDArray) -> None:
 
 
 @kernel
-def pick(mirrored: NDArray, placed: NDArray, visible: NDArray, scale: float, out: NDArray) -> None:
+def pick(
+    mirrored: NDArray, placed: NDArray, visible: NDArray, nudge: NDArray, scale: float, out: NDArray
+) -> None:
     """The colour of each visible depth pixel, from an image of `scale` times the full size."""
     factor, last = np.float32(scale), np.float32(mirrored.shape[1] - 1)
     shift = _HALF * factor - _HALF
     for i in range(visible.size):
-        word = 0
+        word = np.uint32(0)
         if visible[i]:
-            x, y = placed[0, i] * factor + shift, placed[1, i] * factor + shift
+            x, y = (
+                (placed[0, i] + nudge[0, i]) * factor + shift,
+                (placed[1, i] + nudge[1, i]) * factor + shift,
+            )
             word = _interpolate(mirrored, last - x, y)
         _put(out, i, word)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..backends.base import target_array
 from ..errors import InputError
 from ..sensor.calibration import PAPER_INTRINSICS, Intrinsics
-from ..sensor.geometry import distort
+from ..sensor.geometry import camera_of, distort
 from ..sensor.packet import HEIGHT, WIDTH, Buffer
 from .calibration import ColorCamera, ColorLens, pinhole_rays
 from .frames import COLOR_HEIGHT, COLOR_WIDTH, ColorFrame, decode_jpeg, encode_jpeg
@@ -58,7 +58,7 @@ def _lens_array(lens: Intrinsics | ColorLens) -> NDArray[np.float32]:
 class Colorizer:
     """Registers one sensor's colour and rectified depth. Not for two threads at once.
 
-    `depth_lens` is that of the rectified depth: `Decoder.camera.lens`.
+    `depth_lens` is the IR camera's in ROS's convention: `Decoder.camera.lens`.
     """
 
     def __init__(
@@ -124,7 +124,9 @@ class Colorizer:
             placed = self._place(depth)
         if "color_in_depth" in needed:
             visible, flat = self._find_visible(placed).ravel(), placed.reshape(3, -1)
-            kernels.pick(rectified, flat, visible, self._scale, made["color_in_depth"].ravel())
+            kernels.pick(
+                rectified, flat, visible, self._nudge, self._scale, made["color_in_depth"].ravel()
+            )
         if "depth_in_color" in needed:
             made["depth_in_color"].fill(np.nan)
             kernels.draw_depth(placed, self._pitch, self._scale, made["depth_in_color"])
@@ -137,6 +139,15 @@ class Colorizer:
                 made["depth_in_color"], made["color_rect"], self.lens, made["color_grid_points"]
             )
         return {name: made[name] for name in wanted}
+
+    @cached_property
+    def _nudge(self) -> NDArray[np.float32]:
+        """A rectified depth pixel is drawn on one ray and was measured on another, up to half a
+        pixel away. Its colour is taken between them, to fit both the cloud and the IR image."""
+        sensor, lens = camera_of(self.depth_lens.from_ros()), self.camera.lens
+        measured = [sensor.rectify(ray, np.nan) for ray in (sensor.ray_x, sensor.ray_y)]
+        apart = np.nan_to_num(measured - pinhole_rays(self.depth_lens, HEIGHT, WIDTH)[:2])
+        return (apart.reshape(2, -1) * [[lens.fx / 2], [lens.fy / 2]]).astype(np.float32)
 
     @cached_property
     def _sources(self) -> NDArray[np.float32]:

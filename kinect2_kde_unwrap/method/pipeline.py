@@ -60,9 +60,10 @@ def estimate(
         voting, white = measuring & ~saturated, phasors / scale
         if measured and sums is not None:
             disturbance = read_sums(sums / noise, power(white), settings)
-        white, variance = adaptive_filter(white, voting, settings, disturbance.noise)
+        unfiltered = disturbance.noise
         if history is not None and past_share(settings):
-            white, variance = history.take_in(white, variance, voting, noise, disturbance, settings)
+            white, unfiltered = history.take_in(white, unfiltered, voting, noise, settings)
+        white, variance = adaptive_filter(white, voting, settings, unfiltered)
         phasors = white * scale
     elif settings.phase_filter == "bilateral":
         phasors = bilateral_filter(phasors, settings)

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..color import ColorFrame, FactoryColor
-from ..color.frames import interleave
+from ..color.frames import in_order
 from ..errors import InputError
 from ..extras import require
 from ..messages import (
-    COLOR_CALIBRATION_TOPIC,
     COLOR_TOPIC,
     DEFAULT_NAMESPACE,
     OPTICAL_FRAME,
@@ -152,19 +151,19 @@ def write_raw_bag(
     bag = BagWriter(path, namespace, storage)
     try:
         calibrated_ns = None
-        for packet, due in interleave(packets, colors):
-            frame_id = packet.frame_id or OPTICAL_FRAME
-            header = bag.build.header(packet.stamp_ns, frame_id)
-            if calibrated_ns is None or packet.stamp_ns - calibrated_ns >= _REPEAT_CALIBRATION_NS:
-                for topic, message in bag.build.calibration(header, calibration).items():
+        frame_id = OPTICAL_FRAME
+        for frame in in_order(packets, colors):
+            if isinstance(frame, ColorFrame):
+                header = bag.build.header(max(0, frame.stamp_ns), color_frame_id(frame_id))
+                bag.write(COLOR_TOPIC, bag.build.color(header, frame.data))
+                continue
+            frame_id = frame.frame_id or frame_id
+            header = bag.build.header(frame.stamp_ns, frame_id)
+            if calibrated_ns is None or frame.stamp_ns - calibrated_ns >= _REPEAT_CALIBRATION_NS:
+                made = bag.build.calibration(header, calibration, color_calibration)
+                for topic, message in made.items():
                     bag.write(topic, message, latched=True)
-                if color_calibration:
-                    message = bag.build.color_calibration(header, color_calibration)
-                    bag.write(COLOR_CALIBRATION_TOPIC, message, latched=True)
-                calibrated_ns = packet.stamp_ns
-            for color in due:
-                color_header = bag.build.header(max(0, color.stamp_ns), color_frame_id(frame_id))
-                bag.write(COLOR_TOPIC, bag.build.color(color_header, color.data))
-            bag.write(PACKET_TOPIC, bag.build.packet(header, packet.data))
+                calibrated_ns = frame.stamp_ns
+            bag.write(PACKET_TOPIC, bag.build.packet(header, frame.data))
     finally:
         bag.close()

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..color import ColorFrame, FactoryColor
 from ..color.calibration import FACTORY_NAMES
-from ..color.frames import interleave
+from ..color.frames import in_order
 from ..errors import InputError, InputWarning, blaming, brief
 from ..sensor.calibration import Calibration, Intrinsics, p0_from_reply, p0_to_reply
 from ..sensor.clock import TICK_NS
@@ -135,12 +135,9 @@ def write_directory(
         "clocks": _CLOCKS,
     }
     (path / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
-    frames: Iterator[Any] = (
-        each for packet, due in interleave(packets, colors) for each in (*due, packet)
-    )
     with (path / _INDEX).open("w", buffering=1) as index:
         first_ns, counts = None, {"depth": 0, "color": 0}
-        for number, frame in enumerate(frames):
+        for number, frame in enumerate(in_order(packets, colors)):
             first_ns = frame.stamp_ns if first_ns is None else first_ns
             stream, suffix = ("depth", "depth") if isinstance(frame, Packet) else ("color", "jpg")
             data = packet_bytes(frame).data if isinstance(frame, Packet) else bytes(frame.data)

@@ -152,9 +152,7 @@ class BridgeNode(BaseNode):
         if self._calibration is None:
             return
         header = build.header(self.now_ns(), self.options.frame_id)
-        made = build.calibration(header, self._calibration)
-        if self._color_calibration:
-            made[COLOR_CALIBRATION_TOPIC] = build.color_calibration(header, self._color_calibration)
+        made = build.calibration(header, self._calibration, self._color_calibration)
         for topic, message in made.items():
             self._latched[topic].publish(message, repeat)
 

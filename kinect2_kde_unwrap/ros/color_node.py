@@ -18,7 +18,7 @@ from ..color import ColorCamera, ColorFrame, load_color_camera
 from ..color.frames import MAX_OFFSET_NS, check_jpeg
 from ..color.products import WITHOUT_DEPTH, load_kernels
 from ..errors import InputError, Kinect2Error
-from ..messages import COLOR_TOPIC, INFO_TOPICS, PRODUCT_TOPICS
+from ..messages import COLOR_TOPIC, PRODUCT_TOPICS, UNRECTIFIED_INFO_TOPIC
 from .base_node import BaseNode, Change, Report
 from .color_outlets import ColorOutlets, FrameBroadcaster, IaiOutlets
 from .conversion import stream_qos
@@ -89,7 +89,7 @@ class ColorNode(BaseNode):
             CompressedImage, COLOR_TOPIC, self._on_color, qos, wanted=False
         )
         self._depth = [
-            self.subscribe(CameraInfo, INFO_TOPICS[0], on_info, qos, wanted=False),
+            self.subscribe(CameraInfo, UNRECTIFIED_INFO_TOPIC, on_info, qos, wanted=False),
             self.subscribe(Image, PRODUCT_TOPICS["depth_rect"], self._on_depth, qos, wanted=False),
         ]
 

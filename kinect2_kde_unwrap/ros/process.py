@@ -37,27 +37,36 @@ def keep_freed_memory() -> None:
         mallopt(_M_TOP_PAD, 16 << 20)
 
 
-def _with_text_quoted(assignment: str) -> str:
-    """ROS would read a serial number that begins with 0 as octal."""
-    match = re.fullmatch(r"((?:[^:=]+:)?(\w+):=)([0-9]+)", assignment)
-    return f"{match[1]}'{match[3]}'" if match and match[2] in _TEXT_PARAMETERS else assignment
+def _assignment(text: str, file: Path) -> list[str]:
+    """The arguments for one `-p`.
+
+    ROS would read a serial number that begins with 0 as octal, and would apply `node:name:=value`
+    only in the root namespace.
+    """
+    match = re.fullmatch(r"(?:(\w+):)?(\w+):=(.+)", text)
+    if not match:
+        return ["-p", text]
+    node, name, value = match.groups()
+    value = f"'{value}'" if name in _TEXT_PARAMETERS and value.isdigit() else value
+    if not node:
+        return ["-p", f"{name}:={value}"]
+    file.write_text(f"/**/{node}:\n  ros__parameters:\n    {name}: {value}\n", "utf-8")
+    return ["--params-file", str(file)]
 
 
 def _rewritten(arguments: list[str], folder: str, files: dict[str, Sections]) -> list[str]:
     """With each parameter file noted in `files`, and replaced by a copy that ROS's parser takes."""
     rewritten: list[str] = []
     for argument in arguments:
-        flag = rewritten[-1] if rewritten else ""
-        if flag != "--params-file":
-            rewritten.append(_with_text_quoted(argument) if flag in ("-p", "--param") else argument)
-            continue
-        sections = files[argument] = read_sections(Path(argument).expanduser())
-        if not any(sections.values()):
-            rewritten.pop()
-            continue
-        copy = Path(folder, f"{len(rewritten)}_{Path(argument).name}")
-        copy.write_text(format_sections(sections), "utf-8")
-        rewritten.append(str(copy))
+        flag, copy = rewritten[-1] if rewritten else "", Path(folder, f"{len(rewritten)}.yaml")
+        if flag in ("-p", "--param"):
+            rewritten[-1:] = _assignment(argument, copy)
+        elif flag == "--params-file":
+            sections = files[argument] = read_sections(Path(argument).expanduser())
+            copy.write_text(format_sections(sections), "utf-8")
+            rewritten[-1:] = [flag, str(copy)] if any(sections.values()) else []
+        else:
+            rewritten.append(argument)
     return rewritten
 
 

@@ -92,7 +92,7 @@ class ColorTracker:
         )
 
     def current(self) -> tuple[ColorCamera, Intrinsics]:
-        """With the lens of the rectified depth."""
+        """With the lens that the depth is made with."""
         lens, factory = self._depth_lens or (self._ir and self._ir.to_ros()), self._factory
         if lens and self.user:
             return self.user, lens

@@ -72,8 +72,8 @@ class Continuity:
         """A stamp of zero is none, and frames without stamps are taken to follow each other."""
         interval_ns = stamp_ns - self._stamp_ns
         longest_ns = min(2.5 * max(self._interval_ns, 1.5 * FRAME_NS), _JUMP_NS)
+        self._interval_ns = interval_ns if self._stamp_ns and 0 < interval_ns <= _JUMP_NS else 0
         self._stamp_ns = stamp_ns
-        self._interval_ns = interval_ns if 0 < interval_ns <= _JUMP_NS else 0
         return 0 < interval_ns <= longest_ns or stamp_ns == interval_ns == 0
 
 

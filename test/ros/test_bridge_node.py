@@ -10,7 +10,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from rclpy.serialization import deserialize_message
 
-from kinect2_kde_unwrap import messages, open_recording
+from kinect2_kde_unwrap import Decoder, messages, open_recording
 from kinect2_kde_unwrap.recordings.bag_writer import write_raw_bag
 from kinect2_kde_unwrap.sensor.calibration import p0_to_reply
 from support import scenes
@@ -64,6 +64,26 @@ def test_depth_goes_on_across_a_bridge_that_restarts_with_another_source(graph, 
     unwrap.stop()
 
 
+def test_real_rooms_come_out_as_the_library_decodes_them(graph, reference):
+    graph.start("unwrap_node", backend="cpu")
+    traced = (
+        f"traced/{name}" for name in ("polished_corridor", "warehouse", "living_room", "corner")
+    )
+    inboxes = {
+        "depth_rect": graph.listen("depth/image_rect"),
+        "flags_rect": graph.listen("depth/flags"),
+    }
+    for recording in map(reference, ("materials", "turning", *traced)):
+        decoder = Decoder(recording.calibration, backend="cpu")
+        expected = decoder.decode_products(next(iter(recording)), inboxes)
+        bridge = graph.start("bridge_node", recording=recording.path, rate=3)
+        for name, inbox in inboxes.items():
+            graph.wait(
+                lambda i=inbox, e=expected[name]: i and np.array_equal(pixels(i[-1]), e, True)
+            )
+        bridge.stop()
+
+
 @pytest.mark.parametrize("name", ["chair", "hall"])
 def test_reference_recordings_come_out_as_depth(graph, reference, name):
     path = reference(name).path
@@ -95,7 +115,7 @@ def test_damage_during_replay_is_reported(graph, hall_path, tmp_path):
 
 @pytest.fixture
 def sensors(tmp_path):
-    """Two unplugged sensors behind a stand-in for the shim."""
+    """Two unplugged sensors behind a stand-in for the first version of the shim."""
     scenes.need_compiler()
     source = Path(scenes.__file__).with_name("stand_in_shim.cpp")
     command = ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", tmp_path / "shim.so"]
@@ -112,6 +132,7 @@ def test_a_sensor_is_waited_for_streamed_and_retried(graph, sensors):
     plugged = root / "011111111111/plugged"
     bridge = graph.start("bridge_node", environment=sensors)
     graph.wait(lambda: "no Kinect v2 found" in bridge.log)
+    assert "rebuild it" in bridge.log
     (root / "forbidden").touch()
     graph.wait(lambda: "udev rule" in bridge.log)
     (root / "forbidden").unlink()

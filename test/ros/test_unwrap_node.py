@@ -1,5 +1,6 @@
 import codecs
 import copy
+import itertools
 import signal
 from dataclasses import replace
 from functools import partial
@@ -15,9 +16,9 @@ from kinect2_kde_unwrap.ros.mailbox import Mailbox
 from kinect2_kde_unwrap.ros.unwrap_node import UnwrapNode
 from kinect2_kde_unwrap.sensor.calibration_files import load_user_calibration
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES, USED_BYTES
-from kinect2_kde_unwrap.simulation import Box, Pose, Simulator, wall
+from kinect2_kde_unwrap.simulation import Box, Conditions, Pose, Simulator, wall
 from support import scenes
-from support.calibrations import write_iai_folder
+from support.calibrations import ROS_CAMERA, write_iai_folder
 from support.graph import pixels
 
 DEPTH = "depth/image_rect"
@@ -258,3 +259,51 @@ def test_a_stalled_subscriber_does_not_stop_the_others(graph, node):
     # More than the shared-memory segment holds.
     stamps = {messages.stamp_ns(graph.decode(packet, "depth/points")[0].header) for _ in range(25)}
     assert len(stamps) == 25
+
+
+def test_unrectified_images_and_measurements(graph, node):
+    topics = messages.EXTRA_TOPICS
+    expected = Decoder(scenes.CALIBRATION, backend="cpu").decode_products(hall(), topics)
+    for name, topic in topics.items():
+        (message,) = graph.decode(hall(), topic)
+        np.testing.assert_array_equal(pixels(message), expected[name].reshape(-1, 512))
+        assert message.encoding.startswith("mono") == name.startswith("ir")
+        graph.ignore(topic)
+    (info,) = graph.decode(hall(), messages.UNRECTIFIED_INFO_TOPIC)
+    assert list(info.d) == scenes.CALIBRATION.intrinsics.to_ros().distortion
+
+
+def test_max_rate_history_and_lazy_are_live(graph, node):
+    assert graph.set(lazy=True, max_rate=1).successful
+    graph.wait(lambda: graph.node.count_subscribers("raw/packet") == 0)
+    depths, packet = graph.listen(DEPTH), hall()
+    stamps = itertools.count(10**9, 250_000_000)
+    graph.wait(lambda: len(depths) >= 3, lambda: graph.send(packet, next(stamps)))
+    assert np.diff([messages.stamp_ns(each.header) for each in depths]).min() >= 10**9
+
+    assert graph.set(max_rate=0, history_frames=8).successful
+    packets = itertools.cycle([each.data for each in scenes.simulator("hall").packets(4)])
+    more = np.isfinite(library_depth()).mean() + 0.03
+    graph.wait(
+        lambda: np.isfinite(pixels(depths[-1])).mean() > more, lambda: graph.send(next(packets))
+    )
+
+
+def test_another_sensors_light_is_warned_of(graph, node):
+    packet = Simulator(wall(8), conditions=Conditions(second_sensor=10)).packet().data
+    graph.listen(DEPTH)
+    report = graph.diagnosis(
+        "unwrap", lambda r: "another sensor" in r["summary"], lambda: graph.send(packet)
+    )
+    assert float(report["foreign_light_share"]) > 0.5
+
+
+def test_what_would_be_ignored_or_misread_at_start(graph, tmp_path):
+    (file := tmp_path / "p.yaml").write_text("kinect2_unwrap: {ros__parameters: {max_depth: 4}}")
+    node = graph.start("unwrap_node", "--params-file", file, serial="014101745147", fps_limit=5)
+    graph.wait(lambda: "no section of" in node.log)
+    assert graph.get("serial") == ["014101745147"] and "use 'max_rate'" in node.log
+    file.write_text("a: " + "[" * 1000)
+    assert "nested more than" in graph.set(calibration=str(file)).reason
+    file.write_text(ROS_CAMERA.replace("370", "580"))
+    assert "another camera" in graph.set(calibration=str(file)).reason

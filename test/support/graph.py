@@ -19,7 +19,7 @@ from kinect2_kde_unwrap import messages
 from kinect2_kde_unwrap.ros.conversion import LATCHED, build, stream_qos
 
 # Only a hang reaches this; it leaves room for a first compile on a slow machine.
-PATIENCE_S = 120
+PATIENCE_S = 40
 _names = itertools.count()
 _stamps = itertools.count(10**18, 33_333_333)
 
@@ -74,6 +74,7 @@ class Graph:
         self.executor = SingleThreadedExecutor(context=self.context)
         self.executor.add_node(self.node)
         self.processes, self._publishers, self._received = [], {}, {}
+        self._subscriptions = {}
 
     def close(self):
         for process in self.processes:
@@ -119,8 +120,25 @@ class Graph:
 
             kind = DiagnosticArray if topic == "/diagnostics" else kind_of(topic)
             qos = 50 if topic == "/diagnostics" else stream_qos()
-            self.node.create_subscription(kind, topic, keep, qos)
+            self._subscriptions[topic] = self.node.create_subscription(kind, topic, keep, qos)
         return self._received[topic]
+
+    def ignore(self, topic):
+        self.node.destroy_subscription(self._subscriptions.pop(topic))
+        del self._received[topic]
+
+    def together(self, *topics):
+        """The next messages on these topics that share a stamp."""
+        inboxes = [self.listen(topic) for topic in topics]
+        for inbox in inboxes:
+            inbox.clear()
+
+        def shared():
+            by_stamp = [{messages.stamp_ns(m.header): m for m in inbox} for inbox in inboxes]
+            stamps = set.intersection(*map(set, by_stamp))
+            return stamps and [found[max(stamps)] for found in by_stamp]
+
+        return self.wait(shared)
 
     def next_message(self, topic):
         received = self.listen(topic)

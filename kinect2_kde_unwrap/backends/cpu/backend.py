@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...method.flags import Flag
+from ...method.history import camera_moved
 from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import Settings
@@ -18,7 +19,18 @@ from ..constants import constants_of, ranking_table, rays_of, rotations_of
 from .band import DEMODULATE, DEPTH, STAGES, decode_band
 from .compiler import LANES
 from .project import project_points, rectify, rectify_flags, rectify_to_counts
-from .rows import HISTORY_PLANES, Planes, Scratch, Tables, aligned, new_scratch
+from .rows import (
+    CHANGED,
+    HISTORY_PLANES,
+    MAX_HALO,
+    PAD,
+    VARIANCE,
+    Planes,
+    Scratch,
+    Tables,
+    aligned,
+    new_scratch,
+)
 
 # More bands compute more rows twice, and leave the robot fewer cores.
 _MAX_DEFAULT_THREADS = 4
@@ -69,6 +81,8 @@ class CpuBackend(Backend):
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
         planes = Planes(*(out.get(name, own) for name, own in self._planes._asdict().items()))
         self._run_bands(packet, DEMODULATE if IR_PRODUCTS.issuperset(out) else DEPTH, planes)
+        if self.settings.history_frames and camera_moved(self._history[:, CHANGED, PAD:-PAD]):
+            self._history[:, VARIANCE] = 0
         self._project(planes, out)
 
     def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
@@ -84,12 +98,13 @@ class CpuBackend(Backend):
         # Numba would compile a second kernel for writable packets.
         packet = packet.view()
         packet.flags.writeable = False
-        count, radius, bands = len(self._scratch), self.settings.radius, []
+        count, bands = len(self._scratch), []
         for i, scratch in enumerate(self._scratch):
             first, last = HEIGHT * i // count, HEIGHT * (i + 1) // count
             if self.settings.history_frames:
-                around = np.r_[first - radius : first, last : last + radius]
-                scratch.halo_history[: 2 * radius] = self._history[around.clip(0, HEIGHT - 1)]
+                above, below = self._history[:first][-MAX_HALO:], self._history[last:][:MAX_HALO]
+                scratch.halo_history[MAX_HALO - len(above) : MAX_HALO] = above
+                scratch.halo_history[MAX_HALO : MAX_HALO + len(below)] = below
             bands.append(
                 (packet, self._tables, self._history, scratch, first, last, last_stage, planes)
             )

@@ -9,14 +9,15 @@ from ...sensor.packet import HEIGHT, WIDTH
 from ..constants import ADAPTIVE, BILATERAL
 from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
 from .bilateral import bilateral_row, copy_row, link_phases
-from .compiler import kernel, stage
+from .compiler import inline, kernel, stage
 from .demodulate import demodulate_row
 from .depth import depth_row
-from .history import take_in_history
+from .history import find_changes, take_in_history
 from .levels import measure_levels
 from .rank import rank_row
 from .rows import (
     BALLOT_PLANES,
+    MAX_HALO,
     MOTION_ROWS,
     PAD,
     STEPS,
@@ -28,7 +29,7 @@ from .rows import (
     ballot_slot,
     phasor_slot,
 )
-from .sums import clear_sums, compare_sums, read_sums
+from .sums import clear, compare_sums, read_sums
 from .table import look_up_row
 from .unpack import unpack_row
 from .vote import vote_row
@@ -74,18 +75,16 @@ def _take_row(
         if c.measured:
             compare_sums(sums, scratch.sums[(y - 2) % SUM_ROWS])
     elif c.measured:
-        clear_sums(sums)
+        clear(sums)
 
 
 @stage
-def _fill_ballot(tables: Tables, scratch: Scratch, y: int, levels: Levels, past: NDArray) -> None:
+def _fill_ballot(tables: Tables, scratch: Scratch, y: int, levels: Levels) -> None:
     c, motion = tables.constants[0], scratch.motion[y % MOTION_ROWS]
     row, ballot = (
         scratch.phasors[phasor_slot(c.passes, y)],
         scratch.ballots[ballot_slot(c.radius, y)],
     )
-    if c.past_share:
-        take_in_history(row, past, motion, c, levels)
     weigh_row(row, motion, c, levels, scratch.work, ballot)
     if c.tabled:
         look_up_row(row, tables.ranking, tables.rays[2, y], c, scratch.work, ballot)
@@ -93,6 +92,12 @@ def _fill_ballot(tables: Tables, scratch: Scratch, y: int, levels: Levels, past:
         rank_row(row, c, scratch.work, ballot)
     for plane in range(BALLOT_PLANES):
         ballot[plane, PAD] = ballot[plane, PAD + WIDTH - 1] = 0
+
+
+@inline
+def _copy_slot(y: int, first: int, last: int) -> int:
+    """Another band changes the past of the rows around this one, so those are a copy."""
+    return MAX_HALO + y - (first if y < first else last)
 
 
 @kernel
@@ -114,7 +119,7 @@ def decode_band(
     halo = c.radius + lag
     for level in range(c.passes):
         halo += STEPS[level]
-    phasors = scratch.phasors
+    phasors, copies = scratch.phasors, scratch.halo_history
 
     # Each row's sums are compared with those two rows up.
     for arriving in range(first - halo - (2 if c.measured else 0), last + halo):
@@ -122,11 +127,21 @@ def decode_band(
         _take_row(packet, tables, scratch, arriving, levels, ir)
         if last_stage < FILTER:
             continue
+        if c.past_share and max(0, first - halo) <= arriving < HEIGHT:
+            own = first <= arriving < last
+            past = history[arriving] if own else copies[_copy_slot(arriving, first, last)]
+            row = phasors[phasor_slot(0, arriving)]
+            find_changes(row, past, levels.noise, scratch.changes[arriving % SUM_ROWS])
+        elif c.past_share:
+            clear(scratch.changes[arriving % SUM_ROWS])
         # Each stage lags the one before by its reach, and needs that much less of the halo.
         y, margin = arriving - lag, halo - lag
         if c.measured and max(0, first - margin) <= y < HEIGHT:
-            motion = scratch.motion[y % MOTION_ROWS]
-            read_sums(scratch, c, levels.quiet, phasors[phasor_slot(0, y)], motion)
+            row = phasors[phasor_slot(0, y)]
+            read_sums(scratch, c, levels.quiet, row, scratch.motion[y % MOTION_ROWS])
+            if c.past_share:
+                past = history[y] if first <= y < last else copies[_copy_slot(y, first, last)]
+                take_in_history(scratch, y, row, past, c, levels.noise)
         for level in range(c.passes):
             if max(0, first - margin) <= y < HEIGHT:
                 _link(phasors, level, y, c)
@@ -134,10 +149,7 @@ def decode_band(
             if max(0, first - margin) <= y < HEIGHT:
                 _filter(phasors, level, y, c)
         if last_stage >= RANK and max(0, first - margin) <= y < HEIGHT:
-            # Another band changes the past of the rows around this one, so those are a copy.
-            copied = y - first + c.radius if y < first else y - last + c.radius
-            past = history[y] if first <= y < last else scratch.halo_history[copied]
-            _fill_ballot(tables, scratch, y, levels, past)
+            _fill_ballot(tables, scratch, y, levels)
             if last_stage >= VOTE:
                 vote_row(scratch, c, y, first, last)
         if last_stage >= DEPTH and y - c.radius >= first:

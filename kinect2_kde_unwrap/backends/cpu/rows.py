@@ -38,7 +38,9 @@ RING_START = tuple(sum(RING_ROWS[:level]) for level in range(len(RING_ROWS)))
 ABSENT_ROW = sum(RING_ROWS)
 MOTION_ROWS = sum(STEPS) + 1
 SEGMENTS_A_ROW = (WIDTH - 3) // NOISE_SEGMENT
-HISTORY_PLANES = 7
+# A row of the past: its phasors and their variance, and whether the last frame differed.
+CHANGED, HISTORY_PLANES = 7, 8
+MAX_HALO = MAX_RADIUS + ROW_REACH + sum(STEPS)
 
 
 class Scratch(NamedTuple):
@@ -56,6 +58,7 @@ class Scratch(NamedTuple):
     tap_vertices: NDArray
     segments: NDArray
     halo_history: NDArray
+    changes: NDArray
 
 
 class Tables(NamedTuple):
@@ -107,7 +110,8 @@ def new_scratch() -> Scratch:
         tap_offsets=np.zeros(taps, np.int64),
         tap_vertices=np.zeros(taps, np.float32),
         segments=np.zeros((5, HEIGHT * 2), np.float32),
-        halo_history=aligned(2 * MAX_RADIUS, HISTORY_PLANES),
+        halo_history=aligned(2 * MAX_HALO, HISTORY_PLANES),
+        changes=aligned(SUM_ROWS, HISTORY_PLANES),
     )
 
 

@@ -48,8 +48,8 @@ def compare_sums(row: NDArray, two_above: NDArray) -> None:
 
 
 @stage
-def clear_sums(row: NDArray) -> None:
-    for plane in range(SUM_PLANES):
+def clear(row: NDArray) -> None:
+    for plane in range(len(row)):
         for x in range(0, WIDTH, LANES):
             put(row, plane, x, splat(0.0))
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...method.adaptive import CROSS_STEPS, NOISE_ROW_STEP, NOISE_SEGMENT
+from ...method.history import past_share
 from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import MAX_HYPOTHESES, Settings
@@ -43,7 +44,8 @@ class CudaBackend(Backend):
             self._segments = gpu.empty(4 * math.prod(_SEGMENTS), np.float32)
             self._levels = gpu.empty(3, np.float32)
             self._disturbance = gpu.empty(2 * _PIXELS, np.float32)
-            self._history = gpu.empty(7 * _PIXELS, np.float32)
+            self._history = gpu.empty(8 * _PIXELS, np.float32)
+            self._moving = gpu.empty(1, np.float32)
             self._flags = gpu.empty(_PIXELS, np.uint8)
             self._table = gpu.empty(ranking_table().size, np.uint32)
             gpu.upload(ranking_table(), self._table)
@@ -80,8 +82,9 @@ class CudaBackend(Backend):
         for name, array in out.items():
             offsets[name], size = size, size + array.nbytes
         with self._gpu.active():
-            for stage in self._enqueue(packet):
-                if stage == "filter" and IR_PRODUCTS.issuperset(out):
+            ir_only = IR_PRODUCTS.issuperset(out)
+            for stage in self._enqueue(packet, ir_only):
+                if stage == "filter" and ir_only:
                     break
             self._project(offsets)
             self._gpu.download(self._out, self._host_out[:size])
@@ -99,7 +102,7 @@ class CudaBackend(Backend):
                 start += seconds[stage]
         return seconds
 
-    def _enqueue(self, packet: NDArray[np.uint8]) -> Iterator[str]:
+    def _enqueue(self, packet: NDArray[np.uint8], ir_only: bool = False) -> Iterator[str]:
         """Queue the stages up to depth, naming each after it is queued."""
         launch, c, settings = self._gpu.launch, self._constants, self.settings
         depth, confidence, ir = self._planes
@@ -131,25 +134,47 @@ class CudaBackend(Backend):
                 shared=shared,
             )
         phasors, spare = self._phasors
+        if past_share(settings) and not ir_only:
+            self._enqueue_history(changes=spare)
         shared = program.filter_shared_bytes()
-        launch("demodulate_filter", _TILES, _TILE, *raw, *known, c, phasors, ir, shared=shared)
+        launch(
+            "demodulate_filter",
+            _TILES,
+            _TILE,
+            *raw,
+            *known,
+            self._history,
+            c,
+            phasors,
+            ir,
+            shared=shared,
+        )
         for step in steps[:-1]:
             launch("widen", _TILES, _TILE, phasors, step, c, spare)
             phasors, spare = spare, phasors
         yield "filter"
 
-        if settings.history_frames and self._history_is_stale:
-            launch("forget", _TILES, _TILE, self._history)
-            self._history_is_stale = False
         votes, last_step = (self._ballots, self._evidence), steps[-1] if steps else 0
         inputs = phasors, last_step, *known, self._table, self._rays, c
-        launch("rank", _TILES, _TILE, *inputs, self._history, *votes, self._flags)
+        launch("rank", _TILES, _TILE, *inputs, *votes, self._flags)
         yield "rank"
 
         vote, shared = f"vote_{hypotheses_of(settings)}", program.vote_shared_bytes(settings)
         results = depth, confidence, self._flags
         launch(vote, _TILES, _TILE, *votes, self._rays, ir, c, *results, shared=shared)
         yield "vote"
+
+    def _enqueue_history(self, changes: object) -> None:
+        launch, history, count = self._gpu.launch, self._history, math.prod(_SEGMENTS)
+        if not self._history_is_stale:
+            launch("find_moving", (1,), (count,), history, self._moving, shared=4 * count)
+        launch("forget", _TILES, _TILE, int(self._history_is_stale), self._moving, history)
+        self._history_is_stale = False
+        frame = self._packet, self._rotations, self._levels
+        launch("find_changes", _TILES, _TILE, *frame, history, changes)
+        inputs = *frame, self._disturbance, changes, self._constants
+        shared = program.history_shared_bytes()
+        launch("take_in_history", _TILES, _TILE, *inputs, history, shared=shared)
 
     def _project(self, offsets: Mapping[str, int]) -> None:
         launch = self._gpu.launch

@@ -15,8 +15,8 @@ _FILES = (
     "common.cuh",
     "demodulate.cu",
     "sums.cu",
-    "filter.cu",
     "history.cu",
+    "filter.cu",
     "table.cu",
     "rank.cu",
     "vote.cu",
@@ -27,7 +27,10 @@ KERNELS = (
     "noise_level",
     "read_sums",
     "demodulate_filter",
+    "find_moving",
     "forget",
+    "find_changes",
+    "take_in_history",
     "widen",
     "rank",
     "vote_1",
@@ -56,12 +59,10 @@ _DEFINES: dict[str, float] = {
     "WHITE_AMPLITUDE": geometry.WHITE_AMPLITUDE,
     "WHITE_POWER": KINECT.white_power,
     "UNIT_M": KINECT.unit_m,
-    "HISTORY_TOLERANCE": history.TOLERANCE,
-    "HISTORY_CONTRAST": history.CONTRAST,
     # Every public number of these modules, under its own name.
     **{
         name: value
-        for module in (adaptive, flags, likelihood, sums, table)
+        for module in (adaptive, flags, history, likelihood, sums, table)
         for name, value in vars(module).items()
         if name.isupper() and not name.startswith("_") and type(value) in (int, float)
     },
@@ -88,6 +89,10 @@ def filter_shared_bytes() -> int:
 
 def sums_shared_bytes() -> int:
     return 5 * 4 * (TILE_WIDTH + 2 * sums.NOISE_REACH + 1) * (TILE_HEIGHT + 2 * sums.ROW_REACH + 2)
+
+
+def history_shared_bytes() -> int:
+    return 6 * 4 * (TILE_WIDTH + 2 * (history.CHANGE_SIDE + sums.ROW_REACH)) * TILE_HEIGHT
 
 
 def vote_shared_bytes(settings: Settings) -> int:

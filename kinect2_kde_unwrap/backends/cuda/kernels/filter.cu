@@ -97,7 +97,8 @@ __device__ __forceinline__ Pixel bilateral(int at, const Constants& c) {
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 demodulate_filter(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
                   const float* __restrict__ levels, const float2* __restrict__ disturbance,
-                  const Constants c, float* __restrict__ out, float* __restrict__ ir) {
+                  const float* __restrict__ history, const Constants c,
+                  float* __restrict__ out, float* __restrict__ ir) {
   const bool whitened = c.filter == ADAPTIVE;
   const float whitening = whitened ? 1 / levels[NOISE] : 0;
   for (int at = tile_thread(); at < HALO_PIXELS; at += TILE_THREADS) {
@@ -114,6 +115,12 @@ demodulate_filter(const unsigned short* __restrict__ packet, const float* __rest
       amplitudes += gain(m) * sqrtf(square(real) + square(imaginary));
       pixel.part[2 * m] = real * (whitened ? whitening : gain(m));
       pixel.part[2 * m + 1] = imaginary * (whitened ? whitening : gain(m));
+    }
+    if (c.past_share > 0 && measures(x, y)) {  // this frame has already been taken in
+      pixel = load_pixel(history, PIXELS, y * WIDTH + x);
+#pragma unroll
+      for (int p = 0; p < 6; ++p) pixel.part[p] *= whitening;
+      pixel.variance *= square(whitening);
     }
     if (whitened && !(sound && measures(x, y))) pixel = absent_pixel();
     store_pixel(shared, HALO_PIXELS, at, pixel);

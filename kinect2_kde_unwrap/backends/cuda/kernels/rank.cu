@@ -45,15 +45,14 @@ __device__ __forceinline__ void search(const float* turns, float cost_log2, cons
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 rank(const float* __restrict__ planes, const int step, const float* __restrict__ levels,
      const float2* __restrict__ disturbance, const unsigned* __restrict__ table,
-     const float* __restrict__ rays, const Constants c, float* __restrict__ history,
+     const float* __restrict__ rays, const Constants c,
      float2* __restrict__ ballots, float2* __restrict__ evidence,
      unsigned char* __restrict__ flags) {
   const int x = pixel_x(), y = pixel_y(), at = y * WIDTH + x;
-  Pixel pixel = step ? adaptive_cross(planes, x, y, step, c) : load_pixel(planes, PIXELS, at);
+  const Pixel pixel = step ? adaptive_cross(planes, x, y, step, c) : load_pixel(planes, PIXELS, at);
   const bool whitened = c.filter == ADAPTIVE;
   const float sigma = whitened ? levels[NOISE] : 0;
   const float disturbed = c.measured ? disturbance[at].y + levels[FOREIGN] : 0;
-  if (c.past_share > 0) take_in_history(pixel, history, at, sigma, disturbed <= 0, c);
 
   float amplitudes[3], turns[3], variances = 0;
 #pragma unroll
