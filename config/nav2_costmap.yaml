@@ -4,12 +4,18 @@ global_costmap:
   global_costmap:
     ros__parameters:
       kinect2_layer:
-        plugin: "nav2_costmap_2d::ObstacleLayer"
+        # In a flat layer, a ray that passes over a low obstacle erases it.
+        plugin: "nav2_costmap_2d::VoxelLayer"
         enabled: true
+        origin_z: 0.0
+        z_resolution: 0.125
+        z_voxels: 16
         max_obstacle_height: 2.0
+        mark_threshold: 0
+        unknown_threshold: 15
         observation_sources: marks clears
         marks:
-          topic: /kinect2/depth/points
+          topic: /kinect2/costmap/obstacle_points
           data_type: PointCloud2
           marking: true
           clearing: false
@@ -18,13 +24,13 @@ global_costmap:
           max_obstacle_height: 2.0
           obstacle_min_range: 0.5
           obstacle_max_range: 18.0
-        # The floor's points must not mark, but their rays do show free space.
+        # Rays to the floor and the ceiling clear what they pass, so no height is left out.
         clears:
-          topic: /kinect2/depth/points
+          topic: /kinect2/costmap/free_points
           data_type: PointCloud2
           marking: false
           clearing: true
           min_obstacle_height: -0.3
-          max_obstacle_height: 2.0
-          raytrace_min_range: 0.5
+          max_obstacle_height: 20.0
+          raytrace_min_range: 0.0
           raytrace_max_range: 18.75

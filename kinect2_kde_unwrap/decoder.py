@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .backends.base import IR_PRODUCTS, PRODUCTS, Backend, check_fits_kinect, target_array
+from .backends.costmap import COSTMAP_CLOUDS, SOURCES
 from .backends.derived import CONVERSIONS, layout, measure
 from .backends.reference import ReferenceBackend
 from .errors import InputError, UnavailableError
@@ -135,7 +136,9 @@ class Decoder:
             arrays = {name: self._target(name, (out or {}).get(name)) for name in names}
             decoded = {name: array for name, array in arrays.items() if name in PRODUCTS}
             converted = {name: CONVERSIONS[name] for name in arrays if name in CONVERSIONS}
-            for source in {each.source for each in converted.values()} - decoded.keys():
+            clouds = arrays.keys() & COSTMAP_CLOUDS
+            sources = {each.source for each in converted.values()}.union(SOURCES if clouds else ())
+            for source in sources - decoded.keys():
                 decoded[source] = self._target(source, None)
             if self._settings.history_frames and not IR_PRODUCTS.issuperset(decoded):
                 stamp_ns = packet.stamp_ns if isinstance(packet, Packet) else 0
@@ -146,9 +149,12 @@ class Decoder:
             for name, conversion in converted.items():
                 arrays[name][...] = conversion.convert(decoded[conversion.source])
             measure(data, self._calibration, self._settings, arrays)
-            if "points" in arrays and not self._settings.cloud_organized:
-                points = arrays["points"].reshape(-1, arrays["points"].shape[-1])
-                arrays["points"] = points.compress(np.isfinite(points[:, 2]), axis=0)[None]
+            for name in clouds:
+                COSTMAP_CLOUDS[name](decoded, self.camera, self._settings, arrays[name])
+            if not self._settings.cloud_organized:
+                for name in arrays.keys() & {"points", *clouds}:
+                    points = arrays[name].reshape(-1, arrays[name].shape[-1])
+                    arrays[name] = points.compress(np.isfinite(points[:, 2]), axis=0)[None]
         return arrays
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:

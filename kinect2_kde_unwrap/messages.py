@@ -31,6 +31,8 @@ PRODUCT_TOPICS = {
 # The node has these too; a decoded bag does not.
 EXTRA_TOPICS = {
     "ir_rect_mono": "ir/image_rect_mono",
+    "obstacle_points": "costmap/obstacle_points",
+    "free_points": "costmap/free_points",
     "depth": "unrectified/depth",
     "depth_mm": "unrectified/depth_raw",
     "ir_counts": "unrectified/ir",

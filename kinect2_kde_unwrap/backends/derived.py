@@ -13,6 +13,7 @@ from ..sensor.calibration import Calibration
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH, unpack, unpack_tenth
 from ..settings import Settings
 from .base import PRODUCTS, product_shape
+from .costmap import COSTMAP_CLOUDS
 
 # The tone curve is linear below this IR value and logarithmic above it.
 _TONE_KNEE = 30.0
@@ -44,7 +45,7 @@ CONVERSIONS = {
 }
 # Their leading axes.
 MEASUREMENTS = {"samples": (9,), "phases": (3,), "amplitudes": (3,), "ambient": ()}
-ALL_PRODUCTS = (*PRODUCTS, *CONVERSIONS, *MEASUREMENTS)
+ALL_PRODUCTS = (*PRODUCTS, *CONVERSIONS, *MEASUREMENTS, *COSTMAP_CLOUDS)
 
 
 def layout(name: str, settings: Settings) -> tuple[tuple[int, ...], np.dtype]:
@@ -53,6 +54,8 @@ def layout(name: str, settings: Settings) -> tuple[tuple[int, ...], np.dtype]:
         return (HEIGHT, WIDTH), np.dtype(CONVERSIONS[name].kind)
     if name in MEASUREMENTS:
         return (*MEASUREMENTS[name], HEIGHT, WIDTH), np.dtype(np.float32)
+    if name in COSTMAP_CLOUDS:
+        return (*product_shape("points", settings)[:2], 3), np.dtype(np.float32)
     if name not in PRODUCTS:
         raise InputError(f"unknown product '{name}'; choose from {', '.join(ALL_PRODUCTS)}")
     return product_shape(name, settings), np.dtype(PRODUCTS[name])

@@ -266,7 +266,8 @@ def test_unrectified_images_and_measurements(graph, node):
     expected = Decoder(scenes.CALIBRATION, backend="cpu").decode_products(hall(), topics)
     for name, topic in topics.items():
         (message,) = graph.decode(hall(), topic)
-        np.testing.assert_array_equal(pixels(message), expected[name].reshape(-1, 512))
+        rows = expected[name] if "points" in name else expected[name].reshape(-1, 512)
+        np.testing.assert_array_equal(pixels(message), rows)
         assert message.encoding.startswith("mono") == name.startswith("ir")
         graph.ignore(topic)
     (info,) = graph.decode(hall(), messages.UNRECTIFIED_INFO_TOPIC)
