@@ -17,7 +17,7 @@ demo: install
 	$(VENV)/bin/python -m kinect2_kde_unwrap.ros.demo $(ARGS)
 
 test: install
-	$(VENV)/bin/python -m pytest $(ARGS)
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 install: $(VENV)/installed
 

@@ -7,16 +7,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kinect2_kde_unwrap import Decoder, open_recording
+from kinect2_kde_unwrap import Decoder, InputError, open_recording
 from kinect2_kde_unwrap.evaluation.depth_files import read_depth
 from kinect2_kde_unwrap.evaluation.ground_truth import fuse_ground_truth
 from kinect2_kde_unwrap.evaluation.mesh import Fusion
 from kinect2_kde_unwrap.evaluation.noise_fit import fit_models, measure
+from kinect2_kde_unwrap.evaluation.pose_grid import confirmed, register
 from kinect2_kde_unwrap.method.likelihood import NoiseCurve
 from kinect2_kde_unwrap.parameter_files import read_unwrap_parameters, split_parameters
 from kinect2_kde_unwrap.recordings.directory import write_directory
+from kinect2_kde_unwrap.sensor.geometry import camera_of
 from kinect2_kde_unwrap.sensor.packet import GAINS
-from kinect2_kde_unwrap.simulation import SensorModel, Simulator, make_scene, wall
+from kinect2_kde_unwrap.simulation import Pose, SensorModel, Simulator, make_scene, wall
 from support import scenes
 
 
@@ -35,6 +37,32 @@ def test_ground_truth_is_right_and_keeps_more_than_one_frame(cli, still, tmp_pat
     single = Decoder(hall.calibration, backend="cpu").decode(hall.packet()).depth
     assert np.isfinite(fused).sum() > np.isfinite(single).sum()
     assert "--overwrite" in cli("ground-truth", still, "-o", tmp_path / "truth.bin", status=1)
+
+
+def test_other_positions_confirm_true_depth_and_drop_a_false_patch():
+    pytest.importorskip("open3d", reason="needs Open3D")
+    room, camera = make_scene("room"), camera_of(scenes.CALIBRATION.intrinsics)
+    truth, others = scenes.simulator("room").truth(), []
+    depth, patch = truth.copy(), np.s_[330:400, 150:350]
+    depth[patch] += 0.6  # a floor that multipath has sunk
+    for position in ((0.25, 0, 0), (-0.2, -0.2, 0)):
+        other = Simulator(room, motion=lambda frame, at=position: Pose(at)).truth()
+        transform = register(camera.points(depth), camera.points(other))
+        assert np.allclose(transform[:3, 3], np.negative(position), atol=0.02)
+        others.append((other, camera, transform))
+    kept = np.isfinite(confirmed(depth, camera, others))
+    assert kept[patch].mean() < 0.02 and kept[np.isfinite(truth)].mean() > 0.65
+    with pytest.raises(InputError, match="lines up"):
+        register(camera.points(depth), camera.points(np.full_like(depth, 12)))
+
+
+def test_ground_truth_takes_several_recordings(cli, hall_path, tmp_path):
+    pytest.importorskip("open3d", reason="needs Open3D")
+    cli("simulate", "-o", tmp_path / "beside", "--frames", 2, "--position", 0.3, 0)
+    printed = cli("ground-truth", hall_path, tmp_path / "beside", "-o", tmp_path / "truth.npy")
+    assert float(re.findall(r"is ([\d.]+) m from", printed)[0]) == pytest.approx(0.3, abs=0.03)
+    error = np.abs(read_depth(tmp_path / "truth.npy") - scenes.simulator("hall").truth())
+    assert np.mean(error < 0.3) > 0.6 and np.mean(error > 0.3) < 0.001
 
 
 def test_ground_truth_drops_what_moved():

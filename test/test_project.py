@@ -13,6 +13,7 @@ from kinect2_kde_unwrap import messages
 from kinect2_kde_unwrap.bridge_options import BridgeOptions
 from kinect2_kde_unwrap.cli.main import make_parser
 from kinect2_kde_unwrap.parameter_files import read_sections, split_parameters, values_for_node
+from kinect2_kde_unwrap.settings import GROUPS, Settings
 from support import doc_tables
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -21,12 +22,19 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = """errors transport extras options textfiles sensor settings method backends color
 simulation selftest decoder messages parameter_files bridge_options recordings evaluation outputs
 cli ros""".split()
+OUTPUTS = (messages.PRODUCT_TOPICS | messages.EXTRA_TOPICS | messages.COLOR_TOPICS).values()
 ROS_PACKAGES = re.compile(r"rclpy|\w+_msgs|\w+_interfaces")
 
 
 def test_the_parameter_tables_are_current():
     text = doc_tables.PAGE.read_text()
     assert doc_tables.updated(text) == text, "run python test/support/doc_tables.py"
+    assert sorted(name for names in GROUPS.values() for name in names) == sorted(Settings.specs())
+
+
+def test_the_reference_lists_every_topic():
+    text = doc_tables.PAGE.read_text()
+    assert not [each for each in (*messages.RAW_TOPICS, *OUTPUTS) if f"`{each}`" not in text]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,7 +50,7 @@ def test_a_pages_links_commands_and_examples_work(page, hall_path, tmp_path, mon
         exec(example, {})
 
 
-@pytest.mark.parametrize("name", ["kinect2.yaml", "navigation.yaml"])
+@pytest.mark.parametrize("name", ["kinect2.yaml", "navigation.yaml", "fixed_installation.yaml"])
 def test_shipped_parameter_files_load(name):
     sections = read_sections(ROOT / "config" / name)
     unwrap = values_for_node(sections, "/kinect2/unwrap")
@@ -55,7 +63,7 @@ def test_shipped_parameter_files_load(name):
 def test_other_programs_configs_name_our_topics(name):
     content = yaml.safe_load((ROOT / "config" / name).read_text())
     topics = set(re.findall(r"/kinect2/([\w/]+)", str(content)))
-    assert topics and topics <= set((messages.PRODUCT_TOPICS | messages.COLOR_TOPICS).values())
+    assert topics and topics <= set(OUTPUTS)
 
 
 def test_the_manifest_has_the_packages_version():

@@ -16,7 +16,7 @@ from ..recordings import Recording, open_recording
 from ..recordings.bag_writer import STORAGES
 from ..sensor.calibration_files import load_user_calibration
 from ..settings import GROUPS, PRESETS, Settings
-from ..simulation import Conditions, SensorModel, Simulator, scene_named
+from ..simulation import Conditions, Pose, SensorModel, Simulator, scene_named
 
 
 def user_path(text: str) -> Path:
@@ -165,7 +165,9 @@ def add_sensor_model(parser: ArgumentParser) -> None:
     _add_options(group, Conditions.specs())
 
 
-def simulator_of(arguments: Namespace, scene: str, seed: int, moving: bool = False) -> Simulator:
+def simulator_of(
+    arguments: Namespace, scene: str, seed: int, motion: bool | Callable[[int], Pose] = False
+) -> Simulator:
     usual, noise = SensorModel(), arguments.noise
     model = SensorModel(usual.read_noise * noise, usual.shot_noise * noise**2, arguments.multipath)
     given = {name: getattr(arguments, name) for name in Conditions.specs()}
@@ -173,6 +175,6 @@ def simulator_of(arguments: Namespace, scene: str, seed: int, moving: bool = Fal
         scene_named(scene, seed, arguments.scene_depth),
         seed,
         model.imperfect(arguments.imperfect),
-        moving,
+        motion,
         conditions=Conditions(**{k: value for k, value in given.items() if value is not None}),
     )

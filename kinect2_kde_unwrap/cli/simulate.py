@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ..evaluation.depth_files import (
@@ -18,7 +19,8 @@ from ..outputs.pictures import DEPTH_KEY, colour_depth, save_png, side_by_side
 from ..recordings.bag_writer import typestore, write_raw_bag
 from ..recordings.directory import write_directory
 from ..sensor.packet import Packet
-from ..simulation import ALL_SCENES, Simulator
+from ..simulation import ALL_SCENES, Pose, Simulator
+from ..simulation.scenes import wander
 from . import arguments as shared
 from .streaming import progress
 
@@ -35,8 +37,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--frames", type=shared.bounded(int, 1, 1e6), default=10, help="default 10")
     parser.add_argument("--moving", action="store_true", help="sweep the camera")
+    parser.add_argument(
+        "--position",
+        type=shared.bounded(float, -2, 2),
+        nargs=2,
+        default=(0, 0),
+        metavar=("RIGHT", "DOWN"),
+        help="shift the camera by these metres",
+    )
     parser.add_argument("--color", action="store_true", help="with the colour camera's frames")
     shared.add_sensor_model(parser)
+
+
+def _pose(arguments: Namespace, frame: int) -> Pose:
+    pose = wander(frame) if arguments.moving else Pose()
+    (x, y, z), (right, down) = pose.position, arguments.position
+    return replace(pose, position=(x + right, y + down, z))
 
 
 def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterator[Packet]:
@@ -47,16 +63,18 @@ def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterat
             save_png(folder / "truth.png", side_by_side(panels))
         if frame == 0 or changing:
             name = f"{TRUTH_FOLDER}/{frame:06d}.npy" if changing else TRUTH_FILE
-            with whole_file(folder / name) as partial:
-                write_truth(partial, simulator.truth(frame))
+            with whole_file(folder / name) as file:
+                write_truth(file, simulator.truth(frame))
         if simulator.conditions.moving:
-            with whole_file(folder / f"{EXPOSURE_FOLDER}/{frame:06d}.npz") as partial:
-                write_exposure(partial, simulator.exposure(frame).truths)
+            with whole_file(folder / f"{EXPOSURE_FOLDER}/{frame:06d}.npz") as file:
+                write_exposure(file, simulator.exposure(frame).truths)
         yield replace(packet, stamp_ns=packet.stamp_ns + _FIRST_STAMP_NS)
 
 
 def run(arguments: Namespace) -> None:
-    simulator = shared.simulator_of(arguments, arguments.scene, arguments.seed, arguments.moving)
+    simulator = shared.simulator_of(
+        arguments, arguments.scene, arguments.seed, partial(_pose, arguments)
+    )
     if arguments.format == "bag":
         typestore()
     rendered = map(simulator.color, range(arguments.frames if arguments.color else 0))

@@ -18,8 +18,7 @@ from ..sensor.geometry import Camera
 # From coarse to fine: the voxel that the clouds are thinned to. Matches may be three of them apart.
 _VOXELS_M = (0.3, 0.12, 0.05)
 _MIN_OVERLAP = 0.4
-_SAME_SURFACE_M = 0.04
-_CONFIRMING_SHARE = 0.75
+_SAME_SURFACE_M = 0.02
 
 
 def _cloud(open3d: Any, points: NDArray, voxel_m: float) -> Any:
@@ -68,12 +67,12 @@ def _compare(points: NDArray, depth: NDArray, camera: Camera) -> tuple[NDArray, 
 def confirmed(
     depth: NDArray, camera: Camera, others: Sequence[tuple[NDArray, Camera, NDArray]]
 ) -> NDArray[np.float32]:
-    """`depth` where most others that look there see it. Each has the transform to its frame."""
+    """`depth` where all others that look there see it. Each has the transform to its frame."""
     points = camera.points(depth)
     agreeing, looking = np.zeros((2, *depth.shape))
     for other, other_camera, transform in others:
         moved = points @ transform[:3, :3].T + transform[:3, 3]
         agrees, looks = _compare(moved, other, other_camera)
         agreeing, looking = agreeing + agrees, looking + looks
-    kept = (agreeing >= min(2, len(others))) & (agreeing >= _CONFIRMING_SHARE * looking)
+    kept = (agreeing >= min(2, len(others))) & (agreeing >= looking)
     return np.where(kept, depth, np.nan).astype(np.float32)

@@ -9,6 +9,8 @@ from launch import LaunchDescription
 from launch.actions import IncludeLaunchDescription, RegisterEventHandler
 from launch.event_handlers import OnProcessExit
 from launch.launch_description_sources import PythonLaunchDescriptionSource
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from tf2_msgs.msg import TFMessage
 
 from support.graph import pixels
 
@@ -25,10 +27,7 @@ def exit_codes():
 
 def launching(graph, exit_codes, **arguments):
     file = get_package_share_path(PACKAGE) / "launch/kinect2.launch.py"
-    arguments |= {
-        "namespace": graph.namespace,
-        "publish_tf": "tf2_ros" in get_packages_with_prefixes(),
-    }
+    arguments["namespace"] = graph.namespace
 
     def note(event, context):
         exit_codes[event.process_name] = event.returncode
@@ -51,12 +50,37 @@ def processes(graph, exit_codes, hall_path, tmp_path):
     file.write_text(
         "unwrap: {ros__parameters: {max_depth: 12}}\nbridge: {ros__parameters: {rate: 10}}"
     )
-    return launching(graph, exit_codes, recording=hall_path, params_file=file)
+    return launching(graph, exit_codes, recording=hall_path, params_file=file, composed=False)
 
 
 @launch_pytest.fixture
 def composed(graph, exit_codes):
     return launching(graph, exit_codes, source="simulator", composed=True, iai_topics=True)
+
+
+@launch_pytest.fixture
+def together(graph, exit_codes, color_path):
+    return launching(graph, exit_codes, recording=color_path, color=True, iai_topics=True)
+
+
+@pytest.mark.launch(fixture=together)
+def test_by_default_one_process_gives_rgbd_and_its_frames(graph, exit_codes):
+    color, depth = graph.together("qhd/image_color_rect", "qhd/image_depth_rect")
+    assert (color.encoding, depth.encoding) == ("bgr8", "16UC1") and pixels(depth).any()
+    assert graph.next_message("sd/image_depth_rect").encoding == "16UC1"
+    placed = {}
+
+    def note(message):
+        placed.update({each.child_frame_id: each for each in message.transforms})
+
+    latched = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    graph.node.create_subscription(TFMessage, "/tf_static", note, latched)
+    beside = graph.wait(lambda: placed.get(color.header.frame_id))
+    assert beside.transform.translation.x == pytest.approx(0.052, abs=0.005)
+    optical = graph.wait(lambda: placed.get(beside.header.frame_id))
+    assert optical.header.frame_id == f"{graph.namespace[1:]}_link"
+    yield
+    assert len(exit_codes) == 2 and set(exit_codes.values()) == {0}
 
 
 @pytest.mark.launch(fixture=processes)
