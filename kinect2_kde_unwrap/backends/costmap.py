@@ -4,6 +4,8 @@ A costmap keeps a wrong mark until a ray passes through it, and clears only alon
 end. The plain cloud has too many marks and too few ends for that. Both take the camera as upright.
 """
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,12 +23,13 @@ _SINK_M = 0.13
 _TOP_ROWS, _TOP_SLOPE = 3, 0.6
 
 
-def _window_means(image: NDArray, reach: int) -> NDArray:
-    side = 2 * reach + 1
-    for _ in range(2):
-        sums = np.cumsum(np.pad(image, ((reach + 1, reach), (0, 0)), mode="edge"), axis=0)
-        image = (sums[side:] - sums[:-side]).T / side
-    return image
+def _window_means(image: NDArray, settings: Settings) -> NDArray:
+    """Around each point of the cloud."""
+    (rows, columns), (height, width) = settings.cloud_strides, image.shape
+    padded, steps = np.pad(image, _SOLID_REACH, mode="edge"), range(2 * _SOLID_REACH + 1)
+    tall = reduce(np.add, (padded[step : step + height : rows] for step in steps))
+    total = reduce(np.add, (tall[:, step : step + width : columns] for step in steps))
+    return total / len(steps) ** 2
 
 
 def _thinned(image: NDArray, settings: Settings) -> NDArray:
@@ -45,17 +48,18 @@ def obstacle_points(
 ) -> None:
     """The sure points. Half of those on a thing's top are sunk into it by a voxel, since the rays
     that skim the top clear its own voxel just as it leaves the view."""
-    depth = images["depth"]
-    confidence = np.where(np.isnan(depth), 0, images["confidence"])
-    near = depth * camera.ray_length < _FAR_M
-    solid = _window_means(confidence, _SOLID_REACH) > _SOLID_CONFIDENCE
-    sure = np.where((confidence > _MIN_CONFIDENCE) & (near | solid), depth, np.nan)
-    _fill_points(out, _thinned(sure, settings), camera, settings)
+    all_confidence = images["confidence"] * (images["flags"] == 0)
+    depth, confidence = (_thinned(each, settings) for each in (images["depth"], all_confidence))
+    near = depth * _thinned(camera.ray_length, settings) < _FAR_M
+    solid = _window_means(all_confidence, settings) > _SOLID_CONFIDENCE
+    sure = (confidence > _MIN_CONFIDENCE) & (near | solid)
+    _fill_points(out, np.where(sure, depth, np.nan), camera, settings)
 
-    below, top = camera.ray_y * depth, np.zeros(depth.shape, bool)
-    rise, run = (each[:-_TOP_ROWS] - each[_TOP_ROWS:] for each in (below, depth))
-    top[_TOP_ROWS:] = (np.abs(rise) < _TOP_SLOPE * run) & (below[_TOP_ROWS:] > 0)
-    out[:, 1::2, 1] += _SINK_M * _thinned(top, settings)[:, 1::2]
+    below, top = _thinned(camera.ray_y, settings) * depth, np.zeros(depth.shape, bool)
+    up = -(-_TOP_ROWS // settings.cloud_strides[0])
+    rise, run = (each[:-up] - each[up:] for each in (below, depth))
+    top[up:] = (np.abs(rise) < _TOP_SLOPE * run) & (below[up:] > 0)
+    out[:, 1::2, 1] += _SINK_M * top[:, 1::2]
 
 
 def _bridged(inverse: NDArray) -> NDArray:

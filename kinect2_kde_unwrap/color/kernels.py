@@ -5,7 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends.cpu.compiler import inline, kernel
+from ..backends.cpu.compiler import LANES, inline, kernel
+from ..backends.cpu.rows import PAD, aligned, get, put
+from ..backends.cpu.simd import (
+    Vec,
+    absolute,
+    floor,
+    load,
+    look_up_bytes,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where,
+)
+from ..sensor.packet import HEIGHT, WIDTH
 
 # A pixel is hidden by one this much nearer, within this many full-size colour pixels to its side.
 _HIDDEN_SHARE, _HIDING_REACH = np.float32(0.01), 2
@@ -15,6 +29,13 @@ _SURFACE_SHARE = np.float32(0.04)
 _OVERLAP = np.float32(0.08)
 _HALF, _ONE, _FAR = np.float32(0.5), np.float32(1), np.float32(np.inf)
 _EVEN_BYTES = np.uint32(0x00FF00FF)
+_PLANE = HEIGHT * WIDTH
+# The planes of a work row. A footprint has a first and last pixel and two slopes along each axis.
+_X, _Z, _ACROSS, _DOWN, _WORK_PLANES = 0, 1, 2, 6, 10
+
+
+def new_work_row() -> NDArray:
+    return aligned(_WORK_PLANES)
 
 
 @kernel
@@ -33,25 +54,31 @@ def place(depth: NDArray, slopes: NDArray, offsets: NDArray, out: NDArray) -> No
 
 
 @kernel
-def find_visible(placed: NDArray, height: int, nearest: NDArray, visible: NDArray) -> None:
-    """The cameras sit side by side, so only a pixel of the same row can hide another."""
-    right, bottom = np.float32(nearest.size - 2 * _HIDING_REACH) - _HALF, np.float32(height) - _HALF
-    for row in range(placed.shape[1]):
+def find_visible(placed: NDArray, size: tuple[int, int], line: NDArray, visible: NDArray) -> None:
+    """The cameras sit side by side, so only a pixel of the same row can hide another.
+
+    `line` is a vector wider than the colour image.
+    """
+    bottom, right = np.float32(size[0]) - _HALF, np.float32(size[1]) - _HALF
+    for row in range(HEIGHT):
         xs, ys, zs, shown = placed[0, row], placed[1, row], placed[2, row], visible[row]
-        for x in range(nearest.size):
-            nearest[x] = _FAR
-        for i in range(xs.size):
+        for x in range(line.size):
+            line[x] = _FAR
+        for i in range(WIDTH):
             shown[i] = (xs[i] > -_HALF) & (xs[i] < right) & (ys[i] > -_HALF) & (ys[i] < bottom)
-        for i in range(xs.size):
+        for i in range(WIDTH):
             if shown[i]:
                 at = np.uint32(np.int32(xs[i] + _HALF) + _HIDING_REACH)
-                nearest[at] = min(nearest[at], zs[i])
-        for i in range(xs.size):
+                line[at] = line[at] if line[at] < zs[i] else zs[i]
+        for x in range(0, size[1], LANES):
+            nearest = load(line, x)
+            for step in range(1, 2 * _HIDING_REACH + 1):
+                nearest = minimum(nearest, load(line, x + step))
+            store(line, x, nearest)
+        for i in range(WIDTH):
             if shown[i]:
-                at, least = np.uint32(np.int32(xs[i] + _HALF)), zs[i]
-                for step in range(2 * _HIDING_REACH + 1):
-                    least = min(least, nearest[at + np.uint32(step)])
-                shown[i] = zs[i] - least <= _HIDDEN_SHARE * zs[i]
+                nearer = zs[i] - line[np.uint32(np.int32(xs[i] + _HALF))]
+                shown[i] = nearer <= _HIDDEN_SHARE * zs[i]
 
 
 @inline
@@ -105,70 +132,138 @@ def unmirror(mirrored: NDArray, out: NDArray) -> None:
             _put(line, x, words[np.uint64(words.size - 1 - x)])
 
 
+@inline
+def _between(first: Any, second: Any, share: Vec) -> tuple[Vec, Vec, Vec]:
+    return (
+        first[0] + share * (second[0] - first[0]),
+        first[1] + share * (second[1] - first[1]),
+        first[2] + share * (second[2] - first[2]),
+    )
+
+
 @kernel
 def pick(
-    mirrored: NDArray, placed: NDArray, visible: NDArray, nudge: NDArray, scale: float, out: NDArray
+    mirrored: NDArray,
+    placed: NDArray,
+    visible: NDArray,
+    nudge: NDArray,
+    scale: float,
+    work: NDArray,
+    out: NDArray,
 ) -> None:
     """The colour of each visible depth pixel, from an image of `scale` times the full size."""
-    factor, last = np.float32(scale), np.float32(mirrored.shape[1] - 1)
-    shift = _HALF * factor - _HALF
-    for i in range(visible.size):
-        word = np.uint32(0)
-        if visible[i]:
-            x, y = (
-                (placed[0, i] + nudge[0, i]) * factor + shift,
-                (placed[1, i] + nudge[1, i]) * factor + shift,
+    last_y, last_x = splat(mirrored.shape[0] - 1.0), splat(mirrored.shape[1] - 1.0)
+    factor, shift, width = splat(scale), splat(scale / 2 - 0.5), last_x + 1.0
+    for row in range(HEIGHT):
+        for i in range(0, WIDTH, LANES):
+            at = row * WIDTH + i
+            x = last_x - ((load(placed, at) + load(nudge, at)) * factor + shift)
+            y = (load(placed, _PLANE + at) + load(nudge, _PLANE + at)) * factor + shift
+            # This also turns NaN into a place that may be read.
+            x, y = minimum(maximum(x, 0.0), last_x - 0.01), minimum(maximum(y, 0.0), last_y - 0.01)
+            corner, across = floor(y) * width + floor(x), x - floor(x)
+            upper = _between(
+                look_up_bytes(mirrored, corner), look_up_bytes(mirrored, corner + 1.0), across
             )
-            word = _interpolate(mirrored, last - x, y)
-        _put(out, i, word)
+            corner += width
+            lower = _between(
+                look_up_bytes(mirrored, corner), look_up_bytes(mirrored, corner + 1.0), across
+            )
+            red, green, blue = _between(upper, lower, y - floor(y))
+            put(
+                work,
+                _DOWN,
+                i,
+                floor(red + 0.5) + 256.0 * floor(green + 0.5) + 65536.0 * floor(blue + 0.5),
+            )
+        words, shown, line = work[_DOWN], visible[row], out[row]
+        for i in range(WIDTH):
+            _put(line, i, np.uint32(np.int32(words[PAD + i]) * shown[i]))
 
 
 @inline
-def _side(own: float, z: float, other: float, other_z: float, pitch: Any) -> Any:
-    """How far a footprint reaches towards a neighbour, and the depth's slope on the way."""
-    if abs(other_z - z) < _SURFACE_SHARE * z and (other - own) * pitch > 0:
-        return _HALF * (other - own), (other_z - z) / (other - own)
-    return _HALF * pitch, np.float32(0)
+def _side(own: Vec, z: Vec, other: Vec, other_z: Vec, pitch: Vec) -> tuple[Vec, Vec]:
+    """Where a footprint ends towards a neighbour, and the depth's slope on the way."""
+    joined = (absolute(other_z - z) < _SURFACE_SHARE * z) & ((other - own) * pitch > 0.0)
+    slope = where(joined, (other_z - z) / (other - own), 0.0)
+    return own + 0.5 * where(joined, other - own, pitch), slope
+
+
+@inline
+def _put_span(
+    work: NDArray, plane: int, i: int, low: Any, high: Any, scale: float, size: int
+) -> None:
+    """The pixels between two sides, within the image. There are none where a side is NaN."""
+    factor, shift = splat(scale), splat(scale / 2 - 0.5)
+    first = 0.0 - floor(_OVERLAP - (low[0] * factor + shift))
+    last = floor(high[0] * factor + shift + _OVERLAP)
+    put(work, plane, i, minimum(maximum(first, 0.0), splat(size)))
+    put(work, plane + 1, i, minimum(maximum(last, -1.0), splat(size - 1)))
+    put(work, plane + 2, i, low[1])
+    put(work, plane + 3, i, high[1])
+
+
+@inline
+def _find_footprints(
+    placed: NDArray, row: int, pitch: NDArray, scale: float, size: Any, work: NDArray
+) -> None:
+    at, above, below = row * WIDTH, max(row - 1, 0) * WIDTH, min(row + 1, HEIGHT - 1) * WIDTH
+    across, down = splat(pitch[0]), splat(pitch[1])
+    for i in range(0, WIDTH, LANES):
+        put(work, _X, i, load(placed, at + i))
+        put(work, _Z, i, load(placed, 2 * _PLANE + at + i))
+    for i in range(0, WIDTH, LANES):
+        x, y, z = get(work, _X, i), load(placed, _PLANE + at + i), get(work, _Z, i)
+        left = _side(x, z, get(work, _X, i - 1), get(work, _Z, i - 1), 0.0 - across)
+        right = _side(x, z, get(work, _X, i + 1), get(work, _Z, i + 1), across)
+        _put_span(work, _ACROSS, i, left, right, scale, size[1])
+        up, on = _PLANE + above + i, _PLANE + below + i
+        top = _side(y, z, load(placed, up), load(placed, _PLANE + up), 0.0 - down)
+        bottom = _side(y, z, load(placed, on), load(placed, _PLANE + on), down)
+        _put_span(work, _DOWN, i, top, bottom, scale, size[0])
+
+
+@inline
+def _rise(work: NDArray, plane: int, i: int, away: float) -> Any:
+    return away * work[np.uint64(plane + 2 + (away >= 0)), np.uint64(PAD + i)]
+
+
+@inline
+def _keep_nearer(line: NDArray, u: Any, z: float) -> None:
+    old = line[np.uint64(u)]
+    line[np.uint64(u)] = old if old < z else z
 
 
 @kernel
-def draw_depth(placed: NDArray, pitch: NDArray, scale: float, out: NDArray) -> None:
+def draw_depth(placed: NDArray, pitch: NDArray, scale: float, work: NDArray, out: NDArray) -> None:
     """Fills each depth pixel's footprint, nearest in front. `out` must be all NaN.
 
     Along a surface, footprints meet halfway and follow its slope. At an edge they keep their own
     width and depth, so that nothing is drawn between two surfaces.
     """
-    rows, columns = placed.shape[1], placed.shape[2]
-    factor, across, down = np.float32(scale), pitch[0], pitch[1]
-    shift, inverse = _HALF * factor - _HALF, _ONE / factor
-    for row in range(rows):
+    shift, inverse = np.float32(scale / 2 - 0.5), np.float32(1 / scale)
+    for row in range(HEIGHT):
+        _find_footprints(placed, row, pitch, scale, out.shape, work)
         xs, ys, zs = placed[0, row], placed[1, row], placed[2, row]
-        above, below = max(row - 1, 0), min(row + 1, rows - 1)
-        for i in range(columns):
-            x, y, z = xs[i], ys[i], zs[i]
-            if not (z > 0 and abs(x) < 1e4 and abs(y) < 1e4):
+        for i in range(WIDTH):
+            first, last = work[_ACROSS, PAD + i], work[_ACROSS + 1, PAD + i]
+            if last < first or not zs[i] > 0:
                 continue
-            before, after = max(i - 1, 0), min(i + 1, columns - 1)
-            left, left_slope = _side(x, z, xs[before], zs[before], -across)
-            right, right_slope = _side(x, z, xs[after], zs[after], across)
-            top, top_slope = _side(y, z, placed[1, above, i], placed[2, above, i], -down)
-            bottom, bottom_slope = _side(y, z, placed[1, below, i], placed[2, below, i], down)
-            first_u: Any = max(np.int32(np.ceil((x + left) * factor + shift - _OVERLAP)), 0)
-            last_u: Any = min(
-                np.int32(np.floor((x + right) * factor + shift + _OVERLAP)), out.shape[1] - 1
-            )
-            first_v: Any = max(np.int32(np.ceil((y + top) * factor + shift - _OVERLAP)), 0)
-            last_v: Any = min(
-                np.int32(np.floor((y + bottom) * factor + shift + _OVERLAP)), out.shape[0] - 1
-            )
-            for v in range(first_v, last_v + 1):
-                dy = (np.float32(v) - shift) * inverse - y
-                level = z + dy * (top_slope if dy < 0 else bottom_slope)
-                for u in range(first_u, last_u + 1):
-                    dx = (np.float32(u) - shift) * inverse - x
-                    value = level + dx * (left_slope if dx < 0 else right_slope)
-                    old = out[np.uint64(v), np.uint64(u)]
-                    out[np.uint64(v), np.uint64(u)] = old if old < value else value
+            # Most footprints are one or two pixels wide, so both ends are drawn without a branch.
+            x, first_u, last_u = xs[i], np.int32(first), np.int32(last)
+            left = _rise(work, _ACROSS, i, (first - shift) * inverse - x)
+            right = _rise(work, _ACROSS, i, (last - shift) * inverse - x)
+            v = work[_DOWN, PAD + i]
+            while v <= work[_DOWN + 1, PAD + i]:
+                level = zs[i] + _rise(work, _DOWN, i, (v - shift) * inverse - ys[i])
+                line, u = out[np.uint64(np.int32(v))], first_u + 1
+                _keep_nearer(line, first_u, level + left)
+                _keep_nearer(line, last_u, level + right)
+                while u < last_u:
+                    away = (np.float32(u) - shift) * inverse - x
+                    _keep_nearer(line, u, level + _rise(work, _ACROSS, i, away))
+                    u += 1
+                v += _ONE
 
 
 @kernel

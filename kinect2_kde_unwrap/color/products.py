@@ -80,7 +80,8 @@ class Colorizer:
         self._pitch = _lens_array(camera.lens)[:2] / _lens_array(depth_lens)[:2]
         self._placed = np.empty((3, HEIGHT, WIDTH), np.float32)
         self._visible = np.empty((HEIGHT, WIDTH), bool)
-        self._nearest = np.empty(COLOR_WIDTH + 4, np.float32)
+        self._line = np.empty(COLOR_WIDTH + 16, np.float32)
+        self._work = _kernels().new_work_row()
 
     def layout(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
         if name not in COLOR_PRODUCTS:
@@ -123,13 +124,11 @@ class Colorizer:
             depth = _checked(depth_rect)
             placed = self._place(depth)
         if "color_in_depth" in needed:
-            visible, flat = self._find_visible(placed).ravel(), placed.reshape(3, -1)
-            kernels.pick(
-                rectified, flat, visible, self._nudge, self._scale, made["color_in_depth"].ravel()
-            )
+            visible, rows = self._find_visible(placed), made["color_in_depth"].reshape(HEIGHT, -1)
+            kernels.pick(rectified, placed, visible, self._nudge, self._scale, self._work, rows)
         if "depth_in_color" in needed:
             made["depth_in_color"].fill(np.nan)
-            kernels.draw_depth(placed, self._pitch, self._scale, made["depth_in_color"])
+            kernels.draw_depth(placed, self._pitch, self._scale, self._work, made["depth_in_color"])
         if "depth_in_color_mm" in needed:
             made["depth_in_color_mm"][...] = np.fmax(made["depth_in_color"], 0) * 1000 + 0.5
         if "color_points" in needed:
@@ -147,7 +146,7 @@ class Colorizer:
         sensor, lens = camera_of(self.depth_lens.from_ros()), self.camera.lens
         measured = [sensor.rectify(ray, np.nan) for ray in (sensor.ray_x, sensor.ray_y)]
         apart = np.nan_to_num(measured - pinhole_rays(self.depth_lens, HEIGHT, WIDTH)[:2])
-        return (apart.reshape(2, -1) * [[lens.fx / 2], [lens.fy / 2]]).astype(np.float32)
+        return (apart.reshape(2, -1) * [[lens.fx / 2], [lens.fy / 2]]).astype(np.float32, "C")
 
     @cached_property
     def _sources(self) -> NDArray[np.float32]:
@@ -172,7 +171,7 @@ class Colorizer:
         return self._placed
 
     def _find_visible(self, placed: NDArray) -> NDArray[np.bool_]:
-        _kernels().find_visible(placed, COLOR_HEIGHT, self._nearest, self._visible)
+        _kernels().find_visible(placed, (COLOR_HEIGHT, COLOR_WIDTH), self._line, self._visible)
         return self._visible
 
     def _target(self, name: str, given: NDArray | None) -> NDArray:
