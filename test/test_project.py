@@ -38,13 +38,14 @@ def test_the_reference_lists_every_topic():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_links_commands_and_examples_work(page, hall_path, tmp_path, monkeypatch):
+def test_a_pages_links_commands_and_examples_work(page, hall_path, color_path, tmp_path, monkeypatch):
     text = page.read_text().replace("\\\n", " ")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for command in re.findall(r"(?m)^(?:\.venv/bin/)?kinect2-kde (.*)$", text):
         make_parser().parse_args(shlex.split(command, comments=True))
     (tmp_path / "hall").symlink_to(hall_path)
+    (tmp_path / "rgbd").symlink_to(color_path)
     monkeypatch.chdir(tmp_path)
     for example in re.findall(r"(?s)```python\n(.*?)```", text):
         exec(example, {})
