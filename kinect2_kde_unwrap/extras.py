@@ -5,7 +5,8 @@ import os
 import re
 import site
 import sys
-from importlib.util import find_spec
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -76,14 +77,21 @@ def _version(package: str) -> str:
     return version(package)
 
 
+@contextmanager
+def hiding(package: str) -> Iterator[None]:
+    """Meanwhile it cannot be imported, unless it already is."""
+    hidden = package not in sys.modules
+    if hidden:
+        sys.modules[package] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if hidden:
+            del sys.modules[package]
+
+
 def import_numba() -> Any:
     require("numpy", "")
     # Numba fails on import beside the old `coverage` that colcon brings, and does not need it.
-    hidden = "numba" not in sys.modules and "coverage" not in sys.modules and find_spec("coverage")
-    if hidden:
-        sys.modules["coverage"] = None  # type: ignore[assignment]
-    try:
+    with hiding("coverage"):
         return require("numba", "")
-    finally:
-        if hidden:
-            del sys.modules["coverage"]

@@ -38,7 +38,9 @@ def test_the_reference_lists_every_topic():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_links_commands_and_examples_work(page, hall_path, color_path, tmp_path, monkeypatch):
+def test_a_pages_links_commands_and_examples_work(
+    page, hall_path, color_path, tmp_path, monkeypatch
+):
     text = page.read_text().replace("\\\n", " ")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target

@@ -23,6 +23,11 @@ class Mailbox(Generic[T]):
         self._closed = False
         self.skipped = 0
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether an item waits for the reader."""
+        return bool(self._items) and not self._closed
+
     def put(self, item: T) -> bool:
         """Returns whether an unread item was replaced."""
         with self._changed:

@@ -17,10 +17,13 @@ from rclpy.signals import SignalHandlerOptions
 
 from ..bridge_options import BridgeOptions
 from ..errors import InputError, Kinect2Error, UnavailableError
+from ..extras import hiding
 from ..parameter_files import Sections, UnwrapOptions, format_sections, read_sections, unused_file
 from ..transport import profile_environment, remove_abandoned_segments
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+# The longest that a thread waits for the GIL; the decoder takes it several times a frame.
+_SWITCH_S = 0.0005
 _TEXT_PARAMETERS = {
     name
     for name, spec in (UnwrapOptions.specs() | BridgeOptions.specs()).items()
@@ -115,11 +118,13 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     keep_freed_memory()
+    sys.setswitchinterval(_SWITCH_S)
     try:
         files, executor = _init(sys.argv), SingleThreadedExecutor()
-        for node in make_nodes(executor):
-            nodes.append(node)
-            executor.add_node(node)
+        with hiding("scipy"):  # Numba would spend most of a second on importing it
+            for node in make_nodes(executor):
+                nodes.append(node)
+                executor.add_node(node)
         started, names = True, [node.get_fully_qualified_name() for node in nodes]
         for path, sections in files.items():
             if warning := unused_file(path, sections, names):
