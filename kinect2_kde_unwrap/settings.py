@@ -73,7 +73,7 @@ class Settings(Options):
         0.12, "measured, residuals: phase error at any signal, radians", 0.01, 3
     )
     alias_albedo: float = option(0.95, "measured: albedo to allow for beyond 18.75 m", 0.01, 100)
-    alias_margin: float = option(6.2, "measured: sigmas by which a signal must beat it", 0, 10)
+    alias_margin: float = option(6.3, "measured: sigmas by which a signal must beat it", 0, 10)
     alias_confidence: float = option(0.35, "measured: confidence factor if it does not", 0, 1)
     noise_gamma: Floats = option((3.57, 2.7, 4.35), "inverse: gamma", 1e-3, 1000)
     noise_sigma_z: Floats = option((3.57, 2.7, 4.35), "tangent: sigma_z", 1e-3, 1000)

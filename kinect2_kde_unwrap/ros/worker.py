@@ -25,7 +25,7 @@ def _yield_to_urgent_work() -> None:
 class Worker(Generic[T]):
     """Processes what is put in its mailbox, and outlives any failure.
 
-    One with a `niceness` begins no job while another in its process is behind.
+    One with a `niceness` pauses after each job while another in its process is behind.
     """
 
     def __init__(

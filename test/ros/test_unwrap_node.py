@@ -268,7 +268,7 @@ def test_unrectified_images_and_measurements(graph, node):
         (message,) = graph.decode(hall(), topic)
         rows = expected[name] if "points" in name else expected[name].reshape(-1, 512)
         np.testing.assert_array_equal(pixels(message), rows)
-        assert message.encoding.startswith("mono") == name.startswith("ir")
+        assert getattr(message, "encoding", "").startswith("mono") == name.startswith("ir")
         graph.ignore(topic)
     (info,) = graph.decode(hall(), messages.UNRECTIFIED_INFO_TOPIC)
     assert list(info.d) == scenes.CALIBRATION.intrinsics.to_ros().distortion
