@@ -21,6 +21,7 @@ Sections = dict[str, dict[str, Any]]
 # The beginnings of the names that every node has.
 ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides")
 # What to use in place of iai_kinect2's parameters.
+_NUMBER = re.compile(r"\s*[-+]?\d{1,15}(\.\d{0,20})?\s*")
 IAI_NAMES = {
     "base_name": "the launch argument 'namespace'",
     "base_name_tf": "the launch argument 'namespace', or the bridge's 'frame_id'",
@@ -63,7 +64,9 @@ def foreign_name(name: str, known: Iterable[str]) -> str:
 
 
 def as_given(value: Any, spec: Spec) -> Any:
-    """An unquoted serial number or folder name arrives as a number."""
+    """An unquoted serial number or folder name arrives as a number, and a quoted number as text."""
+    if type(spec.default) in (int, float) and isinstance(value, str) and _NUMBER.fullmatch(value):
+        return float(value)
     is_whole = type(value) is int or (type(value) is float and value.is_integer())
     return str(int(value)) if isinstance(spec.default, str) and is_whole else value
 

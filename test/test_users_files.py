@@ -192,3 +192,9 @@ def test_our_manifest_has_what_libfreenect2_metal_wants(cli, hall_path):
     assert [len(manifest["calibration"][name]) for name in ("color", "ir")] == [26, 9]
     assert open_recording(hall_path).color_calibration is None
     assert "mirrored" in cli("info", hall_path)
+
+
+def test_quoted_numbers_in_a_parameter_file_are_numbers(tmp_path):
+    (tmp_path / "p.yaml").write_text("max_depth: '8.5'\nradius: \"3\"\n")
+    _, settings = split_parameters(read_unwrap_parameters(tmp_path / "p.yaml"))
+    assert (settings.max_depth, settings.radius) == (8.5, 3)

@@ -16,7 +16,7 @@ def test_nice_work_waits_while_urgent_work_is_behind(monkeypatch):
     urgent = worker.Worker("urgent", Mailbox(5, 1e3), lambda _: go_on.wait(), print)
     nice = worker.Worker("nice", Mailbox(5, 1e3), threading.Event.set, print, niceness=1)
     try:
-        for each in done:
+        for _ in done:
             urgent.mailbox.put(None)
         for each in done:
             nice.mailbox.put(each)
