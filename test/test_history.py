@@ -109,6 +109,12 @@ def test_a_rate_limit_holds_through_jitter_and_a_jump_back(rate, passing):
         )
 
 
+def test_a_late_frame_is_not_followed_at_once():
+    limit = RateLimit()
+    passed = [ms for ms in (1000, 1250, 2000, 3900, 4000, 4900) if limit.admits(ms * 10**6, 1)]
+    assert passed == [1000, 2000, 3900, 4900]
+
+
 def test_the_measurements_are_the_simulated_light():
     room = scenes.simulator("room")
     packet = room.packet().data

@@ -88,7 +88,9 @@ class RateLimit:
         if not rate_hz:
             return True
         period_ns = round(1e9 / max(rate_hz, 1e-3))
-        if went_back or abs(stamp_ns - self._due_ns) > period_ns:
+        # A very late frame starts a new beat, or the next would follow at once.
+        late_ns = min(period_ns, max(period_ns // 2, 5 * FRAME_NS // 4))
+        if went_back or not -period_ns <= stamp_ns - self._due_ns <= late_ns:
             self._due_ns = stamp_ns
         if stamp_ns < self._due_ns - min(FRAME_NS, period_ns) // 4:  # stamps jitter
             return False
