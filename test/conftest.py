@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from dataclasses import replace
 from importlib.util import find_spec
@@ -17,6 +18,19 @@ REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
 collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
 os.environ.update(private_environment())
 os.environ.update(profile_environment())
+
+_FILL_CACHES = (
+    "from kinect2_kde_unwrap import Decoder; from kinect2_kde_unwrap.simulation import *;"
+    "Decoder(synthetic_calibration(), backend='cpu')",
+    "from kinect2_kde_unwrap.color.products import load_kernels; load_kernels()",
+)
+
+
+def pytest_configure(config):
+    """Compiles once, for all processes. The one that compiles may round a last bit differently."""
+    if not hasattr(config, "workerinput"):
+        for process in [subprocess.Popen([sys.executable, "-c", code]) for code in _FILL_CACHES]:
+            process.wait()
 
 
 @pytest.fixture
