@@ -10,9 +10,10 @@ from ..backends.cpu.rows import PAD, aligned, get, put
 from ..backends.cpu.simd import (
     Vec,
     absolute,
+    bytes_of,
     floor,
     load,
-    look_up_bytes,
+    look_up_words,
     maximum,
     minimum,
     splat,
@@ -130,6 +131,11 @@ def unmirror(mirrored: NDArray, out: NDArray) -> None:
         words, line = mirrored[row], out[row]
         for x in range(words.size):
             _put(line, x, words[np.uint64(words.size - 1 - x)])
+
+
+@inline
+def look_up_bytes(image: NDArray, index: Vec) -> Any:
+    return bytes_of(look_up_words(image, index))
 
 
 @inline

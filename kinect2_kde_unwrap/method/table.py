@@ -35,9 +35,13 @@ _WRAPS_M = np.multiply(KINECT.wraps, KINECT.unit_m)
 
 @cache
 def load_table() -> NDArray[np.uint8]:
-    """Four bytes a cell: an offset from the base range and its chance, and the same again."""
+    """Four bytes a cell: an offset from the base range and its chance, and the same again.
+
+    Most pixels fall in cells with one range only. It is then repeated, with no chance.
+    """
     with np.load(TABLE_FILE) as stored:
-        return np.ascontiguousarray(stored["planes"].reshape(4, -1).T)
+        offset, chance, second, second_chance = stored["planes"].reshape(4, -1)
+    return np.stack([offset, chance, np.where(second_chance, second, offset), second_chance], 1)
 
 
 def locate(phasors: NDArray, snr: NDArray) -> tuple[NDArray, NDArray]:

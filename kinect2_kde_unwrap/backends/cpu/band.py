@@ -10,7 +10,7 @@ from ..constants import ADAPTIVE, BILATERAL
 from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
 from .bilateral import bilateral_row, copy_row, link_phases
 from .compiler import inline, kernel, stage
-from .demodulate import demodulate_row
+from .demodulate import demodulate_row, whiten_row
 from .depth import depth_row
 from .history import find_changes, take_in_history
 from .levels import measure_levels
@@ -71,7 +71,10 @@ def _take_row(
     if 0 <= y < HEIGHT:
         unpack_row(packet, y, scratch.samples)
         out = scratch.phasors[phasor_slot(0, y)]
-        demodulate_row(scratch.samples, tables.rotations[y], c, levels.noise, out, sums, ir)
+        if c.filter == ADAPTIVE:
+            whiten_row(scratch.samples, tables.rotations[y], c, levels.noise, out, sums, ir)
+        else:
+            demodulate_row(scratch.samples, tables.rotations[y], c, out, ir)
         if c.measured:
             compare_sums(sums, scratch.sums[(y - 2) % SUM_ROWS])
     elif c.measured:

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ...sensor.packet import GAINS, IR_MAX, IR_SCALE, WIDTH
-from ..constants import ABSENT, ADAPTIVE
+from ..constants import ABSENT
 from .compiler import LANES, inline, stage
 from .rows import HARMONIC, INVERSE_AMPLITUDE, PAD, POWER, VARIANCE, get, put
 from .simd import Vec, load, maximum, minimum, prefetch, splat, sqrt, store, where
@@ -31,11 +31,40 @@ def phasor(samples: NDArray, rotations: NDArray, frequency: int, x: int) -> tupl
         where(sound, i * cosine - q * sine, 0.0),
         where(sound, i * sine + q * cosine, 0.0),
     )
-    return real, imaginary, where(sound, (first + (second + third)) * _SUM_SCALE, 0.0), power
+    return (
+        real,
+        imaginary,
+        where(sound, (first + (second + third)) * _SUM_SCALE, 0.0),
+        power,
+    )
+
+
+@inline
+def _prefetch_next_row(rotations: NDArray, x: int) -> None:
+    for ahead in range(0, 6 * LANES, 16):
+        prefetch(rotations, 6 * (WIDTH + x) + ahead)
 
 
 @stage
-def demodulate_row(
+def demodulate_row(samples: NDArray, rotations: NDArray, c: Any, out: NDArray, ir: NDArray) -> None:
+    """As libfreenect2 does, with a gain for each frequency."""
+    min_amplitude = splat(c.bilateral_min_amplitude)
+    for x in range(0, WIDTH, LANES):
+        amplitudes = splat(-0.0)
+        _prefetch_next_row(rotations, x)
+        for m in range(3):
+            real, imaginary, _, power = phasor(samples, rotations, m, x)
+            amplitude = sqrt(power) * GAINS[m]
+            amplitudes += amplitude
+            put(out, 2 * m, x, real * GAINS[m])
+            put(out, 2 * m + 1, x, imaginary * GAINS[m])
+            inverse = where(amplitude >= min_amplitude, 1.0 / amplitude, 0.0)
+            put(out, INVERSE_AMPLITUDE + m, x, inverse)
+        store(ir, x, minimum(amplitudes * (IR_SCALE / 3), IR_MAX))
+
+
+@stage
+def whiten_row(
     samples: NDArray,
     rotations: NDArray,
     c: Any,
@@ -44,33 +73,28 @@ def demodulate_row(
     sums: NDArray,
     ir: NDArray,
 ) -> None:
-    whitened = c.filter == ADAPTIVE
-    whitening = splat(1 / noise)
-    min_amplitude = splat(c.bilateral_min_amplitude)
+    """For the adaptive filter: in units of the noise."""
+    whitening, harmonic2 = splat(1 / noise), splat(c.harmonic2)
     for x in range(0, WIDTH, LANES):
-        amplitudes = powers = splat(-0.0)
-        for ahead in range(0, 6 * LANES, 16):
-            prefetch(rotations, 6 * (WIDTH + x) + ahead)
+        amplitudes = powers = first = splat(-0.0)
+        _prefetch_next_row(rotations, x)
         for m in range(3):
             real, imaginary, total, power = phasor(samples, rotations, m, x)
-            amplitude = sqrt(power) * GAINS[m]
-            amplitudes += amplitude
-            scale = whitening if whitened else splat(GAINS[m])
-            put(out, 2 * m, x, real * scale)
-            put(out, 2 * m + 1, x, imaginary * scale)
-            if whitened:
-                powers += maximum(power, 0.0)
-                put(sums, m, x, total * whitening)
+            amplitudes += sqrt(power) * (GAINS[m] * IR_SCALE / 3)
+            powers += maximum(power, 0.0)
+            if m == 0:
+                first = (
+                    real * whitening
+                )  # stored once: LLVM would mask a second store, which is slow on AMD
             else:
-                inverse = where(amplitude >= min_amplitude, 1.0 / amplitude, 0.0)
-                put(out, INVERSE_AMPLITUDE + m, x, inverse)
-        store(ir, x, minimum(amplitudes * (IR_SCALE / 3), IR_MAX))
-        if whitened:
-            sound, powers = amplitudes >= 0.0, powers * (whitening * whitening)
-            put(out, 0, x, where(sound, get(out, 0, x), ABSENT))
-            put(out, VARIANCE, x, splat(1.0))
-            put(out, POWER, x, where(sound, powers, ABSENT**2))
-            put(sums, HARMONIC, x, powers * c.harmonic2)
-    if whitened:
-        for x in (PAD, PAD + WIDTH - 1):
-            out[0, x], out[POWER, x] = ABSENT, ABSENT**2
+                put(out, 2 * m, x, real * whitening)
+            put(out, 2 * m + 1, x, imaginary * whitening)
+            put(sums, m, x, total * whitening)
+        store(ir, x, minimum(amplitudes, IR_MAX))
+        sound, powers = amplitudes >= 0.0, powers * (whitening * whitening)
+        put(out, 0, x, where(sound, first, ABSENT))
+        put(out, VARIANCE, x, splat(1.0))
+        put(out, POWER, x, where(sound, powers, ABSENT**2))
+        put(sums, HARMONIC, x, powers * harmonic2)
+    for x in (PAD, PAD + WIDTH - 1):
+        out[0, x], out[POWER, x] = ABSENT, ABSENT**2

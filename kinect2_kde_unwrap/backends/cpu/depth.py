@@ -43,7 +43,7 @@ def depth_row(scratch: Scratch, c: Any, y: int, rays: NDArray, planes: Planes) -
 
     row = scratch.ballots[ballot_slot(c.radius, y)]
     to_metres = splat(1 / range_scale(c))
-    white = splat(WHITE_AMPLITUDE * c.alias_albedo)
+    per_white = splat(1 / (WHITE_AMPLITUDE * c.alias_albedo))
     for x in range(0, WIDTH, LANES):
         total = get(columns, 0, x)
         for dx in range(1, c.radius + 1):
@@ -56,8 +56,9 @@ def depth_row(scratch: Scratch, c: Any, y: int, rays: NDArray, planes: Planes) -
         at = y * WIDTH + x
         ray_x, length = load(rays, at), load(rays, 2 * HEIGHT * WIDTH + at)
 
-        far = (range_m + MAX_RANGE_M) * length * length
-        ratio = minimum(maximum(get(row, LEAST_AMPLITUDE, x) * far * far / white, 1e-3), 100.0)
+        far = (range_m + MAX_RANGE_M) * (length * length)
+        ratio = (get(row, LEAST_AMPLITUDE, x) * per_white) * (far * far)
+        ratio = minimum(maximum(ratio, 1e-3), 100.0)
         ratio *= ratio
         ratio *= ratio
         sure = density / maximum(total, c.min_weight_sum) * get(row, OWN_SIGNAL, x)

@@ -24,7 +24,7 @@ PHASOR_PLANES = 21
 
 # A ballot row: three planes each for the hypotheses, then one each for the pixel.
 RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))
-TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, CAUSE, BALLOT_PLANES = range(9, 14)
+TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, CAUSE, RIVALRY, BALLOT_PLANES = range(9, 15)
 
 # A row of the samples' sums: one plane a frequency, then what is made of them.
 HARMONIC, DIFFERING, EXCESS, SUM_PLANES = range(3, 7)

@@ -131,8 +131,26 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def times_sign(typing: Any, value: Any, signed: Any) -> Any:
+    def build(builder: Any, value: Any, signed: Any) -> Any:
+        sign = builder.and_(builder.bitcast(signed, _INTS), _INTS([1 << 31] * LANES))
+        return builder.bitcast(builder.xor(builder.bitcast(value, _INTS), sign), _FLOATS)
+
+    return _VEC(value, signed), _lanewise(build)
+
+
+@intrinsic
 def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
     return _VEC(mask, a, b), _lanewise(lambda builder, *values: builder.select(*values))
+
+
+@intrinsic
+def anywhere(typing: Any, mask: Any) -> Any:
+    def build(builder: Any, mask: Any) -> Any:
+        bits = builder.bitcast(mask, ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_MASK), _lanewise(build)
 
 
 @intrinsic
@@ -209,19 +227,30 @@ def _gather(context: Any, builder: Any, kind: Any, table: Any, indices: Any) -> 
 
 
 @intrinsic
-def look_up_bytes(typing: Any, table: Any, index: Any) -> Any:
-    """The four bytes of `table[index]`, a table of words, lowest first."""
-    result = types.UniTuple(_VEC, 4)
+def look_up_words(typing: Any, table: Any, index: Any) -> Any:
+    """The bits of `table[index]`, for `bytes_of`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         words = _gather(context, builder, table, values[0], builder.fptosi(values[1], _INTS))
+        return builder.bitcast(words, _FLOATS)
+
+    return _VEC(table, _VEC), build
+
+
+@intrinsic
+def bytes_of(typing: Any, words: Any) -> Any:
+    """The four bytes of each word, lowest first."""
+    result = types.UniTuple(_VEC, 4)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = builder.bitcast(values[0], _INTS)
         shifted = (builder.lshr(words, _INTS([8 * byte] * LANES)) for byte in range(4))
         parts = (
             builder.sitofp(builder.and_(each, _INTS([255] * LANES)), _FLOATS) for each in shifted
         )
         return context.make_tuple(builder, result, list(parts))
 
-    return result(table, _VEC), build
+    return result(_VEC), build
 
 
 _TAG_MASK = 63

@@ -1,4 +1,7 @@
-"""From a row's 11-bit codes to its samples, 64 pixels at a time."""
+"""From a row's 11-bit codes to its samples, 64 pixels at a time.
+
+All but the last step works on 16-bit words, and no shuffle before it crosses a 128-bit half.
+"""
 
 from typing import Any
 
@@ -12,10 +15,10 @@ from .compiler import stage
 from .rows import PAD, STRIDE
 from .simd import element, prefetch
 
-_CODES = 16
+_CODES, _HALF = 16, 8
 _BYTES = _CODES * 11 // 8
 _INT = ir.IntType(32)
-_INTS, _FLOATS = ir.VectorType(_INT, _CODES), ir.VectorType(ir.FloatType(), _CODES)
+_WORDS, _FLOATS = ir.VectorType(ir.IntType(16), _CODES), ir.VectorType(ir.FloatType(), _HALF)
 _LOAD = ir.VectorType(ir.IntType(8), 16)
 
 
@@ -23,37 +26,57 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(order))(order))
 
 
+def _each(value: int) -> Any:
+    return _WORDS([value] * _CODES)
+
+
 def _codes(builder: Any, address: Any) -> Any:
-    """Sixteen codes, last first, from two overlapping loads that stay within their 22 bytes."""
-    low, high = (
+    """Sixteen codes, last first, in the top of their words. The loads stay within their bytes."""
+    later, earlier = (
         builder.load(builder.bitcast(builder.gep(address, [_INT(at)]), _LOAD.as_pointer()), align=1)
-        for at in (0, _BYTES - 16)
+        for at in (_BYTES - 16, 0)
     )
-    codes = range(_CODES - 1, -1, -1)
+    bits = [11 * code for code in reversed(range(_CODES))]
+    starts = [bit // 8 + (16 - _BYTES if i < _HALF else 16) for i, bit in enumerate(bits)]
+
+    def words(*steps: int) -> Any:
+        order = [min(start + step, start | 15) for start in starts for step in steps]
+        return builder.bitcast(_shuffle(builder, later, earlier, order), _WORDS)
+
+    low = builder.lshr(words(0, 0), _WORDS([8 + bit % 8 for bit in bits]))
+    high = builder.shl(words(1, 2), _WORDS([8 - bit % 8 for bit in bits]))
+    return builder.shl(builder.or_(low, high), _each(5))
+
+
+def _zip(builder: Any, a: Any, b: Any, run: int) -> list[Any]:
+    """Takes `run` words from each in turn, within each half. That fills two vectors."""
     order = [
-        min(11 * code // 8 + byte, _BYTES - 1) + (32 - _BYTES) * (code >= 8)
-        for code in codes
-        for byte in (0, 1, 2, 2)
+        start + source + word
+        for start in range(0, _HALF, run)
+        for source in (0, _CODES)
+        for word in range(run)
     ]
-    words = builder.bitcast(_shuffle(builder, low, high, order), _INTS)
-    words = builder.lshr(words, _INTS([11 * code % 8 for code in codes]))
-    return builder.and_(words, _INTS([2047] * _CODES))
+    parts = order[:_HALF], order[_HALF:]
+    return [_shuffle(builder, a, b, part + [i + _HALF for i in part]) for part in parts]
 
 
-def _values(builder: Any, codes: Any) -> Any:
-    """A code is a small float: a sign, three bits of exponent and seven of mantissa."""
+def _values(builder: Any, codes: Any) -> list[Any]:
+    """A code is a sign, three bits of exponent and seven of mantissa, much like a float's top."""
 
-    def each(value: float, kind: Any = _INTS) -> Any:
-        return kind([value] * _CODES)
+    def mask(words: Any, value: int) -> Any:
+        return builder.sext(builder.icmp_signed("==", words, _each(value)), _WORDS)
 
-    bits = builder.add(builder.shl(builder.and_(codes, each(1023)), each(16)), each(133 << 23))
-    normal = builder.bitcast(bits, _FLOATS)
-    subnormal = builder.fsub(builder.fadd(normal, normal), each(128.0, _FLOATS))
-    size = builder.select(builder.fcmp_ordered("<", subnormal, normal), subnormal, normal)
-    sign = builder.shl(builder.and_(codes, each(1024)), each(21))
-    bits = builder.or_(builder.bitcast(size, _INTS), sign)
-    saturated = builder.sext(builder.icmp_signed("==", codes, each(SATURATED_CODE)), _INTS)
-    return builder.bitcast(builder.or_(bits, saturated), _FLOATS)
+    top = builder.add(builder.and_(builder.ashr(codes, _each(5)), _each(0x83FF)), _each(133 << 7))
+    # A subnormal is the number with the next exponent, less its leading one.
+    subnormal = mask(builder.and_(codes, _each(0x7000)), 0)
+    top = builder.add(top, builder.and_(subnormal, _each(1 << 7)))
+    leading_one = builder.and_(subnormal, builder.and_(top, _each(0xFF80)))
+    top = builder.or_(top, mask(codes, SATURATED_CODE << 5))
+    wholes, ones = (
+        [builder.bitcast(each, _FLOATS) for each in _zip(builder, _each(0), words, 1)]
+        for words in (top, leading_one)
+    )
+    return list(map(builder.fsub, wholes, ones))
 
 
 @intrinsic
@@ -64,16 +87,19 @@ def _unpack_block(typing: Any, packet: Any, byte: Any, samples: Any, at: Any) ->
         source = element(context, builder, packet, *values[:2])
         target = element(context, builder, samples, *values[2:])
         first, second, third, fourth = (
-            _values(builder, _codes(builder, builder.gep(source, [_INT(ROW_BYTES // 4 * quarter)])))
+            _codes(builder, builder.gep(source, [_INT(ROW_BYTES // 4 * quarter)]))
             for quarter in (3, 2, 1, 0)
         )
-        zipped = [lane // 2 + _CODES * (lane % 2) for lane in range(2 * _CODES)]
-        even, odd = (
-            _shuffle(builder, *pair, zipped) for pair in ((first, third), (second, fourth))
-        )
-        zipped = [lane // 2 + 2 * _CODES * (lane % 2) for lane in range(4 * _CODES)]
-        pixels = _shuffle(builder, even, odd, zipped)
-        builder.store(pixels, builder.bitcast(target, pixels.type.as_pointer()), align=4)
+        pairs = zip(_zip(builder, first, second, 1), _zip(builder, third, fourth, 1), strict=True)
+        fours = (each for pair in pairs for each in _zip(builder, *pair, 2))
+        for i, codes in enumerate(fours):
+            pixels = _values(builder, codes)
+            for half, order in enumerate(
+                ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
+            ):
+                address = builder.gep(target, [_INT(_HALF * (i + 4 * half))])
+                address = builder.bitcast(address, _FLOATS.as_pointer())
+                builder.store(_shuffle(builder, *pixels, order), address, align=4)
 
     return types.void(packet, types.intp, samples, types.intp), build
 
@@ -84,7 +110,7 @@ def unpack_row(packet: NDArray, y: int, samples: NDArray) -> None:
     ahead = ROW_BYTES if y < HEIGHT // 2 else -ROW_BYTES
     for plane in range(9):
         start = plane * SUB_IMAGE_BYTES + STORED_ROW[y] * ROW_BYTES
-        for byte in range(0, ROW_BYTES, 64):
+        for byte in range(0, ROW_BYTES + 1, 64):
             prefetch(packet, start + byte + ahead)
         for block in range(WIDTH // (4 * _CODES)):
             x = WIDTH - 4 * _CODES * (block + 1)

@@ -15,14 +15,16 @@ from .rows import (
     BALLOT_PLANES,
     DENSITY,
     RANGE,
+    RIVALRY,
     STRIDE,
     WEIGHT,
     Scratch,
     add,
     ballot_slot,
     get,
+    put,
 )
-from .simd import Vec, maximum, splat
+from .simd import Vec, absolute, anywhere, maximum, splat
 
 # exp(-s) is within 0.0002 of (FLOOR + max(VERTEX - SLOPE * s, 0) ** 2) ** 16, which takes fewer
 # steps than `exp2`. The spatial weight is a shift of the vertex.
@@ -46,6 +48,10 @@ def _kernel(difference: Vec, vertex: float) -> Vec:
 
 @inline
 def _vote_for_itself(row: NDArray, count: int) -> None:
+    """Also notes the rivalry: 0 where the second hypothesis repeats the first without a weight."""
+    for x in range(0, WIDTH, LANES):
+        apart = absolute(get(row, RANGE + 1, x) - get(row, RANGE, x))
+        put(row, RIVALRY, x, maximum(apart - 1e-5, get(row, WEIGHT + 1, x)))
     for i in range(count):
         for j in range(i):
             for x in range(0, WIDTH, LANES):
@@ -54,27 +60,51 @@ def _vote_for_itself(row: NDArray, count: int) -> None:
                 add(row, DENSITY + j, x, k * get(row, WEIGHT + i, x))
 
 
+@inline
+def _sum_rivalry(scratch: Scratch, radius: int, y: int) -> None:
+    for dy in range(min(radius, y) + 1):
+        row = scratch.ballots[ballot_slot(radius, y - dy)]
+        for x in range(0, WIDTH, LANES):
+            so_far = get(scratch.work, 0, x) if dy else splat(0.0)
+            put(scratch.work, 0, x, so_far + get(row, RIVALRY, x))
+
+
+@inline
+def _is_contested(scratch: Scratch, radius: int, x: int) -> bool:
+    """Where it is not, only the first hypotheses need to vote."""
+    rivalry = get(scratch.work, 0, x + radius)
+    for dx in range(-radius, radius, LANES):
+        rivalry += get(scratch.work, 0, x + dx)
+    return anywhere(rivalry > 0.0)
+
+
+@inline
+def _exchange(scratch: Scratch, own: int, taps: int, x: int, mine: int, theirs: int) -> None:
+    """Votes between one hypothesis of these pixels and one of their neighbours."""
+    ballots, at, density = scratch.ballots, own + x, splat(0.0)
+    own_range, own_weight = get(ballots, RANGE + mine, at), get(ballots, WEIGHT + mine, at)
+    for tap in range(taps):
+        near = scratch.tap_offsets[tap] + x
+        k = _kernel(get(ballots, RANGE + theirs, near) - own_range, scratch.tap_vertices[tap])
+        density += k * get(ballots, WEIGHT + theirs, near)
+        add(ballots, DENSITY + theirs, near, k * own_weight)
+    add(ballots, DENSITY + mine, at, density)
+
+
 @stage
 def _exchange_planes(scratch: Scratch, own: int, taps: int, mine: int, theirs: int) -> None:
-    """Votes between one hypothesis of this row and one of its neighbours."""
-    ballots = scratch.ballots
     for x in range(0, WIDTH, LANES):
-        own_range = get(ballots, RANGE + mine, own + x)
-        own_weight = get(ballots, WEIGHT + mine, own + x)
-        density = splat(0.0)
-        for tap in range(taps):
-            near = scratch.tap_offsets[tap] + x
-            k = _kernel(get(ballots, RANGE + theirs, near) - own_range, scratch.tap_vertices[tap])
-            density += k * get(ballots, WEIGHT + theirs, near)
-            add(ballots, DENSITY + theirs, near, k * own_weight)
-        add(ballots, DENSITY + mine, own + x, density)
+        _exchange(scratch, own, taps, x, mine, theirs)
 
 
 @stage
-def _exchange_two_by_two(scratch: Scratch, own: int, taps: int) -> None:
+def _exchange_two_by_two(scratch: Scratch, own: int, taps: int, radius: int) -> None:
     """The same for the two best of each, in step, so that no multiplier waits for a result."""
     ballots = scratch.ballots
     for x in range(0, WIDTH, LANES):
+        if not _is_contested(scratch, radius, x):
+            _exchange(scratch, own, taps, x, 0, 0)
+            continue
         at = own + x
         range0, range1 = get(ballots, RANGE, at), get(ballots, RANGE + 1, at)
         weight0, weight1 = get(ballots, WEIGHT, at), get(ballots, WEIGHT + 1, at)
@@ -89,8 +119,9 @@ def _exchange_two_by_two(scratch: Scratch, own: int, taps: int) -> None:
             a, b, c, d = a * a + floor, b * b + floor, c * c + floor, d * d + floor
             for _ in range(4):
                 a, b, c, d = a * a, b * b, c * c, d * d
-            add(ballots, DENSITY, near, a * weight0 + b * weight1)
-            add(ballots, DENSITY + 1, near, c * weight0 + d * weight1)
+            near0, near1 = get(ballots, DENSITY, near), get(ballots, DENSITY + 1, near)
+            put(ballots, DENSITY, near, near0 + a * weight0 + b * weight1)
+            put(ballots, DENSITY + 1, near, near1 + c * weight0 + d * weight1)
             near0, near1 = get(ballots, WEIGHT, near), get(ballots, WEIGHT + 1, near)
             density0 = density0 + a * near0 + c * near1
             density1 = density1 + b * near0 + d * near1
@@ -101,9 +132,10 @@ def _exchange_two_by_two(scratch: Scratch, own: int, taps: int) -> None:
 @stage
 def vote_row(scratch: Scratch, c: Any, y: int, first: int, last: int) -> None:
     """Exchange votes between row `y` and those above, where either is in `first` to `last`."""
+    _vote_for_itself(scratch.ballots[ballot_slot(c.radius, y)], c.hypotheses)
     if y < first:
         return
-    _vote_for_itself(scratch.ballots[ballot_slot(c.radius, y)], c.hypotheses)
+    _sum_rivalry(scratch, c.radius, y)
     taps, side_log = 0, math.log(c.spatial[1])
     # Successive taps lie in different rows, so none loads what the one before has just stored.
     for dx in range(-c.radius, c.radius + 1):
@@ -117,7 +149,7 @@ def vote_row(scratch: Scratch, c: Any, y: int, first: int, last: int) -> None:
                 taps += 1
     own = ballot_slot(c.radius, y) * BALLOT_PLANES * STRIDE
     if c.hypotheses > 1:
-        _exchange_two_by_two(scratch, own, taps)
+        _exchange_two_by_two(scratch, own, taps, c.radius)
     for mine in range(c.hypotheses):
         for theirs in range(c.hypotheses):
             if c.hypotheses == 1 or max(mine, theirs) > 1:

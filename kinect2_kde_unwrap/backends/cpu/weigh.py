@@ -32,41 +32,56 @@ def _phase_variance(amplitude: Vec, m: int, c: Any) -> Vec:
     return sigma * sigma
 
 
+@inline
+def _weigh_by_measured_noise(
+    row: NDArray, motion: NDArray, c: Any, levels: Levels, work: NDArray, out: NDArray
+) -> None:
+    foreign, culprit = splat(levels.foreign), splat(_FOREIGN if levels.foreign > 0 else _MOTION)
+    saturation, half_snr2 = splat(c.saturation_amplitude), splat(c.signal_snr2)
+    margin, to_counts = splat(c.alias_margin), splat(levels.noise * _WHITE_POWER**-0.5)
+    for x in range(0, WIDTH, LANES):
+        power, left = get(row, POWER, x), get(row, VARIANCE, x)
+        disturbed = get(motion, 0, x) + foreign
+        snr, voting = power / (left + disturbed) + 1e-6, total_amplitude(work, x) < saturation
+        signal = where(voting, snr * snr / (snr * snr + half_snr2), 0.0)
+        put(work, SNR, x, snr)
+        put(work, SIGNAL, x, signal)
+        put(out, OWN_SIGNAL, x, signal)
+        put(out, LEAST_AMPLITUDE, x, (sqrt(power) - margin * sqrt(left + disturbed)) * to_counts)
+        cause = where(power > CLEAR_SNR * left, where(disturbed > left, culprit, _MULTIPATH), _WEAK)
+        put(out, CAUSE, x, where(voting, cause, _SATURATED))
+
+
+@inline
+def _weigh_by_noise_curve(c: Any, work: NDArray, out: NDArray) -> None:
+    for x in range(0, WIDTH, LANES):
+        variances = splat(-0.0)
+        for m in range(3):
+            variances += _phase_variance(get(work, AMPLITUDES + m, x), m, c)
+        voting = total_amplitude(work, x) < c.saturation_amplitude
+        signal = where(voting, exp2(variances * c.phase_log2), 0.0)
+        put(work, SIGNAL, x, signal)
+        put(out, OWN_SIGNAL, x, where(voting, 1.0, 0.0 if c.filter == ADAPTIVE else 1.0))
+        put(out, LEAST_AMPLITUDE, x, splat(np.inf))
+        cause = where(signal > CLEAR_LIKELIHOOD, _MULTIPATH, _WEAK)
+        put(out, CAUSE, x, where(voting, cause, _SATURATED))
+
+
+@inline
+def total_amplitude(work: NDArray, x: int) -> Vec:
+    return get(work, AMPLITUDES, x) + get(work, AMPLITUDES + 1, x) + get(work, AMPLITUDES + 2, x)
+
+
 @stage
 def weigh_row(
     row: NDArray, motion: NDArray, c: Any, levels: Levels, work: NDArray, out: NDArray
 ) -> None:
-    whitened = c.filter == ADAPTIVE
-    noise, foreign = splat(levels.noise), splat(levels.foreign)
-    culprit = splat(_FOREIGN if levels.foreign > 0 else _MOTION)
-    for x in range(0, WIDTH, LANES):
-        amplitudes = variances = splat(-0.0)
-        for m in range(3):
+    for m in range(3):
+        gain = splat(levels.noise * GAINS[m] if c.filter == ADAPTIVE else 1.0)
+        for x in range(0, WIDTH, LANES):
             real, imaginary = get(row, 2 * m, x), get(row, 2 * m + 1, x)
-            gain = noise * GAINS[m] if whitened else splat(1.0)
-            amplitude = sqrt(real * real + imaginary * imaginary) * gain
-            put(work, AMPLITUDES + m, x, amplitude)
-            amplitudes += amplitude
-            if not c.measured:
-                variances += _phase_variance(amplitude, m, c)
-        voting = amplitudes < c.saturation_amplitude
-        if c.measured:
-            power, left, disturbed = get(row, POWER, x), get(row, VARIANCE, x), get(motion, 0, x)
-            disturbed += foreign
-            cause = where(
-                power > CLEAR_SNR * left, where(disturbed > left, culprit, _MULTIPATH), _WEAK
-            )
-            snr = power / (left + disturbed) + 1e-6
-            signal = own = where(voting, snr * snr / (snr * snr + c.signal_snr2), 0.0)
-            least = (sqrt(power) - c.alias_margin * sqrt(left + disturbed)) * (
-                noise * _WHITE_POWER**-0.5
-            )
-            put(work, SNR, x, snr)
-        else:
-            signal = where(voting, exp2(variances * c.phase_log2), 0.0)
-            own, least = where(voting, 1.0, 0.0) if whitened else splat(1.0), splat(np.inf)
-            cause = where(signal > CLEAR_LIKELIHOOD, _MULTIPATH, _WEAK)
-        put(work, SIGNAL, x, signal)
-        put(out, OWN_SIGNAL, x, own)
-        put(out, LEAST_AMPLITUDE, x, least)
-        put(out, CAUSE, x, where(voting, cause, _SATURATED))
+            put(work, AMPLITUDES + m, x, sqrt(real * real + imaginary * imaginary) * gain)
+    if c.measured:
+        _weigh_by_measured_noise(row, motion, c, levels, work, out)
+    else:
+        _weigh_by_noise_curve(c, work, out)
