@@ -93,7 +93,9 @@ class Settings(Options):
 
     cloud_stride: int = option(1, "Take every n-th row and column into the cloud", 1, 16)
     cloud_organized: bool = option(True, "Keep the cloud's grid, with NaN for rejected points")
-    threads: int = option(0, "CPU threads; 0 takes one a core, at most four", 0, 64)
+    threads: int = option(
+        0, "CPU threads; 0 takes up to four cores, in the node only one if that keeps up", 0, 64
+    )
     cuda_device: int = option(0, "Index of the GPU", 0, 63)
 
     # New settings go last, since programs may give the others by position.

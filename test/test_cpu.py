@@ -48,7 +48,8 @@ def test_bands_leave_no_seam(decoder, case, threads):
     whole = decoder.decode(scenes.awkward_packet())
     decoder.configure(CASES[case].replace(threads=threads))
     banded = decoder.decode(scenes.awkward_packet())
-    np.testing.assert_allclose(banded.confidence, whole.confidence, atol=1e-5)
+    np.testing.assert_array_equal(banded.confidence, whole.confidence)
+    np.testing.assert_array_equal(banded.depth, whole.depth)
     np.testing.assert_array_equal(banded.ir, whole.ir)
 
 

@@ -1,5 +1,6 @@
 """What every back end takes and makes."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
@@ -31,6 +32,13 @@ POINT_FIELDS = ("x", "y", "z", "intensity", "confidence")
 MIN_RANGE_M = 0.1
 # Rounding the samples to whole counts leaves about half of this.
 MIN_NOISE = 0.5
+# More bands compute more rows twice, and leave the robot fewer cores.
+_MAX_DEFAULT_THREADS = 4
+
+
+def default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_DEFAULT_THREADS)
 
 
 def product_shape(name: str, settings: Settings) -> tuple[int, ...]:

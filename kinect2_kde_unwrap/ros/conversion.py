@@ -2,6 +2,8 @@
 
 import array
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
@@ -19,16 +21,8 @@ from std_msgs.msg import Header
 
 from ..messages import MessageBuilder
 
-_TYPES = (
-    Time,
-    Header,
-    CameraInfo,
-    CompressedImage,
-    Image,
-    PointCloud2,
-    PointField,
-    RegionOfInterest,
-)
+_TYPES = Time, Header, CameraInfo, PointField, RegionOfInterest
+_BULKY_TYPES = CompressedImage, Image, PointCloud2
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
@@ -49,7 +43,7 @@ def message_array(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
 
 
 def _as_bytes(pixels: NDArray) -> array.array:
-    """rclpy takes an `array.array` as it is, and anything else one element at a time."""
+    """The one type that rclpy serialises at once."""
     owner: object = pixels
     while isinstance(owner, np.ndarray | memoryview):
         owner = owner.obj if isinstance(owner, memoryview) else owner.base
@@ -60,8 +54,17 @@ def _as_bytes(pixels: NDArray) -> array.array:
     return data
 
 
+def _with_data(kind: type, data: array.array, **fields: Any) -> Any:
+    """A message's constructor copies its data, and from Jazzy on its setter does so again."""
+    message = kind(**fields)
+    setattr(message, "_data" if hasattr(message, "_data") else "data", data)
+    return message
+
+
 def builder(*more_types: type) -> MessageBuilder:
-    return MessageBuilder({kind.__name__: kind for kind in _TYPES + more_types}, _as_bytes, list)
+    types: dict[str, Any] = {kind.__name__: kind for kind in _TYPES + more_types}
+    types |= {kind.__name__: partial(_with_data, kind) for kind in _BULKY_TYPES}
+    return MessageBuilder(types, _as_bytes, list)
 
 
 build = builder()

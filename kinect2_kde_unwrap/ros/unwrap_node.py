@@ -23,6 +23,7 @@ from ..settings import Settings
 from .base_node import BaseNode, Change, Report
 from .configuration import Configuration, new_decoder, user_calibration
 from .conversion import build, stream_qos
+from .governor import ThreadGovernor
 from .links import Input
 from .mailbox import Mailbox
 from .outlets import InfoOutlets, Outlets
@@ -59,6 +60,7 @@ class UnwrapNode(BaseNode):
         options, settings = split_parameters(given)
         self.declare(asdict(options) | asdict(settings))
         self._statistics, self._rate_limit = Statistics(), RateLimit()
+        self._governor = ThreadGovernor()
         self._outlets = Outlets(self, PRODUCT_TOPICS | EXTRA_TOPICS)
         self._infos = InfoOutlets(self, INFO_TOPICS)
         self._unrectified_info = InfoOutlets(self, [messages.UNRECTIFIED_INFO_TOPIC])
@@ -146,6 +148,8 @@ class UnwrapNode(BaseNode):
             self._outlets.publish(name, build.product(job.header, name, products[name]))
         if products:
             now, flags = time.monotonic(), products.get("flags")
+            if flags is not None and job.configuration.decoder.backend == "cpu":
+                self._governor.note(decoded - began, now - decoded, self._worker.mailbox.is_waiting)
             self._statistics.published(
                 decode_ms=(decoded - began) * 1e3,
                 publish_ms=(now - decoded) * 1e3,
@@ -156,7 +160,8 @@ class UnwrapNode(BaseNode):
             )
 
     def _decode(self, job: _Job, wanted: list[str]) -> dict[str, NDArray]:
-        decoder, settings = job.configuration.decoder, job.configuration.settings
+        decoder = job.configuration.decoder
+        settings = self._governor.settings_for(job.configuration.settings)
         if decoder.settings is not settings or decoder.calibration is not job.calibration:
             decoder.configure(settings, job.calibration)
         # The flags come with any depth, and the diagnostics want them.

@@ -1,4 +1,4 @@
-"""The nodes' working threads."""
+"""The nodes' working threads, and the memory that they share."""
 
 import threading
 
@@ -6,7 +6,9 @@ import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2")
 
-from kinect2_kde_unwrap.ros import worker
+from kinect2_kde_unwrap import Settings
+from kinect2_kde_unwrap.ros import governor, worker
+from kinect2_kde_unwrap.ros.conversion import build, message_array
 from kinect2_kde_unwrap.ros.mailbox import Mailbox
 
 
@@ -27,3 +29,25 @@ def test_nice_work_waits_while_urgent_work_is_behind(monkeypatch):
         urgent.close()
         nice.close()
     assert finished
+
+
+def test_the_node_takes_more_threads_only_while_one_is_too_slow(monkeypatch):
+    monkeypatch.setattr(governor, "default_threads", lambda: 2)
+    chooser, auto = governor.ThreadGovernor(), Settings()
+
+    def threads_after(decode_s, is_behind=False, frames=9):
+        for _ in range(frames):
+            chooser.note(decode_s, 0.004, is_behind)
+        return chooser.settings_for(auto).threads
+
+    assert threads_after(0.1, frames=2) == threads_after(0.012, frames=7) == 1
+    assert chooser.settings_for(auto) is chooser.settings_for(auto)
+    assert [threads_after(each) for each in (0.022, 0.03, 0.011, 0.008)] == [1, 0, 0, 1]
+    assert chooser.settings_for(Settings(threads=3)).threads == 3
+    assert threads_after(0.008, is_behind=True) == 0
+
+
+def test_a_message_holds_its_pixels_without_a_copy():
+    for name, shape in (("depth_rect", (4, 8)), ("points", (4, 8, 3))):
+        pixels = message_array(shape, "float32")
+        assert build.product(build.header(1, "eye"), name, pixels).data is pixels.base

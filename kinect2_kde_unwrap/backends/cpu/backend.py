@@ -1,6 +1,5 @@
 """Runs the CPU kernels on a band of rows a thread."""
 
-import os
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +13,7 @@ from ...method.history import camera_moved
 from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import Settings
-from ..base import IR_PRODUCTS, PRODUCTS, Backend, product_shape
+from ..base import IR_PRODUCTS, PRODUCTS, Backend, default_threads, product_shape
 from ..constants import constants_of, ranking_table, rays_of, rotations_of
 from .band import DEMODULATE, DEPTH, STAGES, decode_band
 from .compiler import LANES
@@ -31,14 +30,6 @@ from .rows import (
     aligned,
     new_scratch,
 )
-
-# More bands compute more rows twice, and leave the robot fewer cores.
-_MAX_DEFAULT_THREADS = 4
-
-
-def _default_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_DEFAULT_THREADS)
 
 
 class CpuBackend(Backend):
@@ -66,7 +57,7 @@ class CpuBackend(Backend):
             rays_of(self.camera),
             ranking_table(),
         )
-        threads = settings.threads or _default_threads()
+        threads = settings.threads or default_threads()
         if threads != len(self._scratch):
             self._scratch = [new_scratch() for _ in range(threads)]
             # Its threads sleep when idle and end with it, unlike those of Numba's own pool.
