@@ -42,6 +42,7 @@ __device__ __forceinline__ void vote(const float2* ballots, const float2* eviden
       for (int j = 0; j < COUNT; ++j) {
         const float2 other = centre[j * size + dy * width + dx];
         const float weight = spatial * other.y;
+        if (weight == 0) continue;  // as most of the table's second hypotheses are, warp by warp
 #pragma unroll
         for (int h = 0; h < COUNT; ++h) density[h] += weight * exp2f(-square(own[h] - other.x));
       }
