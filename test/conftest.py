@@ -18,6 +18,9 @@ REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
 collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
 os.environ.update(private_environment())
 os.environ.update(profile_environment())
+# For the workers: fresh pages for each large array, and idle BLAS threads, cost a sixth of the time.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**28))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 _FILL_CACHES = (
     "from kinect2_kde_unwrap import Decoder; from kinect2_kde_unwrap.simulation import *;"

@@ -1,6 +1,7 @@
 """Runs nodes as a process."""
 
 import ctypes
+import gc
 import os
 import re
 import signal
@@ -125,6 +126,8 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
             for node in make_nodes(executor):
                 nodes.append(node)
                 executor.add_node(node)
+        gc.collect()
+        gc.freeze()  # or a full collection, through all of Numba's objects, holds up two frames
         started, names = True, [node.get_fully_qualified_name() for node in nodes]
         for path, sections in files.items():
             if warning := unused_file(path, sections, names):
