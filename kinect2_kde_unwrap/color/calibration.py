@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -111,9 +111,7 @@ class FactoryColor:
         a = _DEPTH_UNIT * (np.arange(WIDTH)[::-1] - self.ir.cx)
         b = _DEPTH_UNIT * (np.arange(HEIGHT)[:, None] - self.ir.cy)
         x, y = (
-            np.sum(
-                [each * a**i * b**j for each, (i, j) in zip(factors, _POWERS, strict=True)], axis=0
-            )
+            reduce(np.add, (c * a**i * b**j for c, (i, j) in zip(factors, _POWERS, strict=True)))
             for factors in (self.values[6:16], self.values[16:])
         )
         mirrored_x = cx + x / _COLOR_UNIT - fx * shift_m / shift_d
@@ -172,8 +170,9 @@ def _fit(factory: FactoryColor, depth_lens: Intrinsics) -> ColorCamera:
 
     p = np.array([*factory.values[:4], 0, 0, 0, parallax / factory.values[0], 0, 0])
     for _ in range(6 if shared.mean() > 0.3 else 0):
-        slopes = np.array([misses(p + step) - misses(p) for step in 1e-6 * np.eye(10)]) / 1e-6
-        p -= np.linalg.lstsq(slopes.T, misses(p), rcond=None)[0]
+        now = misses(p)
+        slopes = np.array([misses(p + step) - now for step in 1e-6 * np.eye(10)]) / 1e-6
+        p -= np.linalg.lstsq(slopes.T, now, rcond=None)[0]
     if shared.mean() <= 0.3 or not np.sqrt(2 * np.mean(misses(p) ** 2)) < _MAX_FIT_PIXELS:
         raise InputError("colour calibration: its polynomial describes no camera")
     return ColorCamera(ColorLens(*p[:4].tolist()), _turn(p[4:7].tolist()), p[7:], factory)
