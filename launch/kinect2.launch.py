@@ -190,7 +190,7 @@ def _recorder(given: dict[str, Any]) -> ExecuteProcess:
 def _player(given: dict[str, Any]) -> Any:
     """It starts once the decoder is ready, and gets our DDS profile, so that no packet is lost."""
     command = ["ros2", "bag", "play", _absolute(given["play"]), "--delay", "2", "--clock"]
-    # Its clock runs while it fills its queue, by default with 3 GB, and what is overdue then bursts.
+    # Its clock runs while it fills its queue, by default with 3 GB, and then it bursts to catch up.
     command += ["--read-ahead-queue-size", "40", "--disable-keyboard-controls"]
     waiting = [ExecuteProcess(cmd=command, output="screen")]
     if not given["unwrap"]:

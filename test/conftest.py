@@ -18,7 +18,7 @@ REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
 collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
 os.environ.update(private_environment())
 os.environ.update(profile_environment())
-# For the workers: fresh pages for each large array, and idle BLAS threads, cost a sixth of the time.
+# Spares the workers fresh pages for each large array, and BLAS threads that spin.
 os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**28))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

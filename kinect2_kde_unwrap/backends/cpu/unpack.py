@@ -93,13 +93,13 @@ def _unpack_block(typing: Any, packet: Any, byte: Any, samples: Any, at: Any) ->
         pairs = zip(_zip(builder, first, second, 1), _zip(builder, third, fourth, 1), strict=True)
         fours = (each for pair in pairs for each in _zip(builder, *pair, 2))
         for i, codes in enumerate(fours):
-            pixels = _values(builder, codes)
+            left, right = _values(builder, codes)
             for half, order in enumerate(
                 ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
             ):
                 address = builder.gep(target, [_INT(_HALF * (i + 4 * half))])
                 address = builder.bitcast(address, _FLOATS.as_pointer())
-                builder.store(_shuffle(builder, *pixels, order), address, align=4)
+                builder.store(_shuffle(builder, left, right, order), address, align=4)
 
     return types.void(packet, types.intp, samples, types.intp), build
 
