@@ -25,8 +25,8 @@ def _is_known(row: NDArray, past: NDArray, x: int) -> Vec:
 def find_changes(row: NDArray, past: NDArray, noise: float, changes: NDArray) -> None:
     whitening = splat(1 / noise)
     for x in range(0, WIDTH, LANES):
-        for ahead in range(0, HISTORY_PLANES * LANES, 16):
-            prefetch(past, HISTORY_PLANES * (STRIDE + x) + ahead)
+        for ahead in range(0, CHANGED * LANES, 16):
+            prefetch(past, HISTORY_PLANES * STRIDE + CHANGED * x + ahead)
         spread = 1.0 + get(past, VARIANCE, x) * (whitening * whitening)
         spread *= 1.0 + SHOT_SHARE * sqrt(get(row, POWER, x))
         scale, power = where(_is_known(row, past, x), 1.0 / sqrt(spread), 0.0), splat(-0.0)
