@@ -1,3 +1,4 @@
+import compileall
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import kinect2_kde_unwrap
 from kinect2_kde_unwrap import open_recording
 from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.recordings.directory import write_directory
@@ -32,6 +34,7 @@ _FILL_CACHES = (
 def pytest_configure(config):
     """Compiles once, for all processes. The one that compiles may round a last bit differently."""
     if not hasattr(config, "workerinput"):
+        compileall.compile_dir(Path(kinect2_kde_unwrap.__file__).parent, quiet=2)
         for process in [subprocess.Popen([sys.executable, "-c", code]) for code in _FILL_CACHES]:
             process.wait()
 
