@@ -15,6 +15,7 @@ from .packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
 LIGHT_X_M = -0.045
 # Amplitude of a white surface facing the sensor at 1 m, on the optical axis.
 WHITE_AMPLITUDE = 1625.0
+_BLOCK = 16384  # pixels whose intermediate results stay in cache
 _MAX_LOST_PIXELS = 0.2
 
 
@@ -39,13 +40,17 @@ def distort(lens: Any, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
 
 def undistort(lens: Intrinsics, xd: NDArray, yd: NDArray) -> tuple[NDArray, NDArray]:
     """Invert `distort` by Newton's method; NaN where the lens model has no inverse."""
-    x, y = np.full(xd.size, np.nan), np.full(xd.size, np.nan)
-    todo = np.arange(xd.size)
-    u, v = xd.ravel(), yd.ravel()
+    blocks = (np.array_split(each.ravel(), 1 + each.size // _BLOCK) for each in (xd, yd))
+    x, y = np.hstack([_undistort_block(lens, *pair) for pair in zip(*blocks, strict=True)])
+    return x.reshape(xd.shape), y.reshape(xd.shape)
+
+
+def _undistort_block(lens: Intrinsics, xd: NDArray, yd: NDArray) -> NDArray:
+    found, todo, u, v = np.full((2, xd.size), np.nan), np.arange(xd.size), xd, yd
     with np.errstate(all="ignore"):
         for _ in range(12):
             du, dv = distort(lens, u, v)
-            du, dv = du - xd.ravel()[todo], dv - yd.ravel()[todo]
+            du, dv = du - xd[todo], dv - yd[todo]
             r2 = u * u + v * v
             radial = _radial(lens, r2)
             slope = 2 * (lens.k1 + r2 * (2 * lens.k2 + 3 * r2 * lens.k3))
@@ -59,9 +64,11 @@ def undistort(lens: Intrinsics, xd: NDArray, yd: NDArray) -> tuple[NDArray, NDAr
             u, v = u - (c * du - b * dv) / det, v - (a * dv - b * du) / det
             # A root where the model has folded back on itself is not the pixel's ray.
             done = (du * du + dv * dv < 1e-10) & (det > 0) & (radial > 0)
-            x[todo[done]], y[todo[done]] = u[done], v[done]
+            found[:, todo[done]] = u[done], v[done]
             todo, u, v = todo[~done], u[~done], v[~done]
-    return x.reshape(xd.shape), y.reshape(xd.shape)
+            if not todo.size:
+                break
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,7 +83,8 @@ def encode(
     sensor = np.random.default_rng([sensor_seed, 2])
     gain, phase, harmonic_phase = sensor.uniform(-1, 1, (3, 3, 1, 1, 1)).astype(np.float32)
     offsets = calibration.phase_offsets(EXACT_P0_SCALE).astype(np.float32)[:, None]
-    turned = each * np.exp(1j * (offsets + model.phase_mismatch * phase))
+    angles = offsets + model.phase_mismatch * phase
+    turned = each * (np.cos(angles) + 1j * np.sin(angles))  # faster than a complex np.exp
     turned *= (1 + model.gain_mismatch * gain) / _GAINS
     samples = (turned * _STEPS).real
     if model.harmonic:  # three times a phase step is a whole turn
