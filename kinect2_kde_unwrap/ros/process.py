@@ -41,6 +41,13 @@ def keep_freed_memory() -> None:
         mallopt(_M_TOP_PAD, 16 << 20)
 
 
+def release_freed_memory() -> None:
+    """After work that is done once."""
+    gc.collect()
+    with suppress(OSError, AttributeError):  # not glibc
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+
+
 def _assignment(text: str, file: Path) -> list[str]:
     """The arguments for one `-p`.
 
@@ -126,7 +133,7 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
             for node in make_nodes(executor):
                 nodes.append(node)
                 executor.add_node(node)
-        gc.collect()
+        release_freed_memory()
         gc.freeze()  # or a full collection, through all of Numba's objects, holds up two frames
         started, names = True, [node.get_fully_qualified_name() for node in nodes]
         for path, sections in files.items():

@@ -13,8 +13,11 @@ from ..sensor.clock import FRAME_NS
 from ..sensor.device import load_shim
 from ..sensor.packet import Packet, packet_bytes
 from ..simulation import Simulator, scene_named
+from ..simulation.rooms import Room
+from ..simulation.scenes import Scene
 from .conversion import message_array
 from .live import Outlet, stream
+from .process import release_freed_memory
 
 # Replay that falls further behind than this carries on from now, and does not catch up in a burst.
 _MAX_LAG_S = 0.1
@@ -29,9 +32,7 @@ def open_source(options: BridgeOptions) -> Source:
     """Raises now for what cannot mend itself, such as a wrong path or a missing library."""
     if options.source == "simulator":
         scene = scene_named(options.scene, options.seed)
-        return lambda outlet: _simulate(
-            outlet, Simulator(scene, options.seed, None, options.moving)
-        )
+        return lambda outlet: _simulate(outlet, scene)
     if options.source == "device" or (options.source == "auto" and not options.recording):
         shim = load_shim()
         return lambda outlet: stream(outlet, shim)
@@ -67,9 +68,16 @@ def _sendable(moment: Moment) -> Moment:
     return replace(moment[0], data=held), moment[1]
 
 
-def _simulate(outlet: Outlet, simulator: Simulator) -> None:
+def _simulate(outlet: Outlet, scene: Scene | Room) -> None:
     """Rendering is far slower than the sensor, so a few frames are made first and replayed."""
+    moments = _render(outlet, scene)
+    release_freed_memory()
+    _replay(outlet, moments.copy)
+
+
+def _render(outlet: Outlet, scene: Scene | Room) -> list[Moment]:
     options = outlet.options
+    simulator = Simulator(scene, options.seed, None, options.moving)
     rendering = (
         _sendable((simulator.packet(frame), [simulator.color(frame)] if options.color else []))
         for frame in range(options.frames)
@@ -77,12 +85,11 @@ def _simulate(outlet: Outlet, simulator: Simulator) -> None:
     frames = list(itertools.takewhile(lambda _: not outlet.stopping.is_set(), rendering))
     if options.loop:
         frames += frames[-2:0:-1]  # there and back, so that a moving camera does not jump
-    moments = [
+    outlet.announce(simulator.calibration, simulator.color_calibration)
+    return [
         _restamped(Packet(packet.data, packet.stamp_ns), colors, index * FRAME_NS)
         for index, (packet, colors) in enumerate(frames)
     ]
-    outlet.announce(simulator.calibration, simulator.color_calibration)
-    _replay(outlet, moments.copy)
 
 
 def _restamped(packet: Packet, colors: list[ColorFrame], stamp_ns: int) -> Moment:
