@@ -16,8 +16,9 @@ endif
 demo: install
 	$(VENV)/bin/python -m kinect2_kde_unwrap.ros.demo $(ARGS)
 
+# Node tests often wait, so three workers keep two cores busy.
 test: install
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(VENV)/bin/python -m pytest -n 3 --dist loadfile $(ARGS)
 
 install: $(VENV)/installed
 
