@@ -134,7 +134,7 @@ def unmirror(mirrored: NDArray, out: NDArray) -> None:
 
 
 @inline
-def look_up_bytes(image: NDArray, index: Vec) -> Any:
+def _look_up_bytes(image: NDArray, index: Vec) -> Any:
     return bytes_of(look_up_words(image, index))
 
 
@@ -169,11 +169,11 @@ def pick(
             x, y = minimum(maximum(x, 0.0), last_x - 0.01), minimum(maximum(y, 0.0), last_y - 0.01)
             corner, across = floor(y) * width + floor(x), x - floor(x)
             upper = _between(
-                look_up_bytes(mirrored, corner), look_up_bytes(mirrored, corner + 1.0), across
+                _look_up_bytes(mirrored, corner), _look_up_bytes(mirrored, corner + 1.0), across
             )
             corner += width
             lower = _between(
-                look_up_bytes(mirrored, corner), look_up_bytes(mirrored, corner + 1.0), across
+                _look_up_bytes(mirrored, corner), _look_up_bytes(mirrored, corner + 1.0), across
             )
             red, green, blue = _between(upper, lower, y - floor(y))
             put(

@@ -16,6 +16,7 @@ from ..method.hypotheses import KINECT
 from ..sensor.calibration import PAPER_INTRINSICS
 from ..simulation import ROOMS, make_room, render
 from ..simulation.indirect import IndirectLight
+from ..simulation.render import wave
 from ..simulation.tracer import Grid, Tracer
 from .rates import INLIER_M
 
@@ -56,9 +57,6 @@ def _draw(traced: NDArray, rng: np.random.Generator) -> NDArray:
 
     def normal(*shape: int) -> NDArray:
         return rng.standard_normal((*shape, BATCH), np.float32)
-
-    def wave(phase: NDArray) -> NDArray:
-        return np.cos(phase) + 1j * np.sin(phase)
 
     picked = traced[:, rng.integers(traced.shape[1], size=BATCH)]
     # Darker and more open rooms than those traced have less indirect light.

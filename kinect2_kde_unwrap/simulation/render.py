@@ -87,9 +87,13 @@ def _length(vectors: NDArray) -> NDArray:
     return np.sqrt(np.einsum("...i,...i", vectors, vectors))
 
 
-def delay(path_m: NDArray) -> NDArray[np.complex64]:
-    phase = PHASE_PER_PATH_M[:, None, None] * path_m
+def wave(phase: NDArray) -> NDArray:
+    """The phasor of length 1; faster than a complex np.exp."""
     return np.cos(phase) + 1j * np.sin(phase)
+
+
+def delay(path_m: NDArray) -> NDArray[np.complex64]:
+    return wave(PHASE_PER_PATH_M[:, None, None] * path_m)
 
 
 def _points(hit: Surfaces, rays: NDArray) -> NDArray:

@@ -13,6 +13,7 @@ from ..sensor.calibration import EXACT_P0_SCALE, PAPER_INTRINSICS, Calibration
 from ..sensor.packet import FRAME_RATE_HZ, GAINS, HEIGHT, WIDTH, Packet, pack
 from .color import color_rays, paint
 from .conditions import Conditions
+from .render import wave
 from .rooms import Room
 from .scenes import Pose, Scene, wander
 from .stage import Exposure, Stage
@@ -83,8 +84,7 @@ def encode(
     sensor = np.random.default_rng([sensor_seed, 2])
     gain, phase, harmonic_phase = sensor.uniform(-1, 1, (3, 3, 1, 1, 1)).astype(np.float32)
     offsets = calibration.phase_offsets(EXACT_P0_SCALE).astype(np.float32)[:, None]
-    angles = offsets + model.phase_mismatch * phase
-    turned = each * (np.cos(angles) + 1j * np.sin(angles))  # faster than a complex np.exp
+    turned = each * wave(offsets + model.phase_mismatch * phase)
     turned *= (1 + model.gain_mismatch * gain) / _GAINS
     samples = (turned * _STEPS).real
     if model.harmonic:  # three times a phase step is a whole turn

@@ -31,12 +31,7 @@ def phasor(samples: NDArray, rotations: NDArray, frequency: int, x: int) -> tupl
         where(sound, i * cosine - q * sine, 0.0),
         where(sound, i * sine + q * cosine, 0.0),
     )
-    return (
-        real,
-        imaginary,
-        where(sound, (first + (second + third)) * _SUM_SCALE, 0.0),
-        power,
-    )
+    return real, imaginary, where(sound, (first + (second + third)) * _SUM_SCALE, 0.0), power
 
 
 @inline
@@ -82,10 +77,8 @@ def whiten_row(
             real, imaginary, total, power = phasor(samples, rotations, m, x)
             amplitudes += sqrt(power) * (GAINS[m] * IR_SCALE / 3)
             powers += maximum(power, 0.0)
-            if m == 0:
-                first = (
-                    real * whitening
-                )  # stored once: LLVM would mask a second store, which is slow on AMD
+            if m == 0:  # stored once, below: LLVM would mask a second store, which is slow on AMD
+                first = real * whitening
             else:
                 put(out, 2 * m, x, real * whitening)
             put(out, 2 * m + 1, x, imaginary * whitening)

@@ -47,11 +47,15 @@ def _kernel(difference: Vec, vertex: float) -> Vec:
 
 
 @inline
-def _vote_for_itself(row: NDArray, count: int) -> None:
-    """Also notes the rivalry: 0 where the second hypothesis repeats the first without a weight."""
+def _mark_rivalry(row: NDArray) -> None:
+    """It is 0 where the second hypothesis repeats the first without a weight."""
     for x in range(0, WIDTH, LANES):
         apart = absolute(get(row, RANGE + 1, x) - get(row, RANGE, x))
         put(row, RIVALRY, x, maximum(apart - 1e-5, get(row, WEIGHT + 1, x)))
+
+
+@inline
+def _vote_for_itself(row: NDArray, count: int) -> None:
     for i in range(count):
         for j in range(i):
             for x in range(0, WIDTH, LANES):
@@ -132,9 +136,11 @@ def _exchange_two_by_two(scratch: Scratch, own: int, taps: int, radius: int) -> 
 @stage
 def vote_row(scratch: Scratch, c: Any, y: int, first: int, last: int) -> None:
     """Exchange votes between row `y` and those above, where either is in `first` to `last`."""
-    _vote_for_itself(scratch.ballots[ballot_slot(c.radius, y)], c.hypotheses)
+    row = scratch.ballots[ballot_slot(c.radius, y)]
+    _mark_rivalry(row)
     if y < first:
         return
+    _vote_for_itself(row, c.hypotheses)
     _sum_rivalry(scratch, c.radius, y)
     taps, side_log = 0, math.log(c.spatial[1])
     # Successive taps lie in different rows, so none loads what the one before has just stored.
