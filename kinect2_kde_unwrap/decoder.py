@@ -13,6 +13,7 @@ from .backends.costmap import COSTMAP_CLOUDS, SOURCES
 from .backends.derived import CONVERSIONS, layout, measure
 from .backends.reference import ReferenceBackend
 from .errors import InputError, UnavailableError
+from .method.survey import Survey
 from .selftest import check_backend
 from .sensor.calibration import Calibration
 from .sensor.clock import Continuity
@@ -93,6 +94,11 @@ class Decoder:
     def backend(self) -> str:
         """The back end that runs: `cuda`, `cpu` or `reference`."""
         return self._backend.name
+
+    @property
+    def survey(self) -> Survey:
+        """What the last frame showed of the sensor. Only `noise_model: measured` learns it all."""
+        return self._backend.survey
 
     def describe(self) -> str:
         return f"{self.backend} ({self._backend.describe()}): {self._reason}"

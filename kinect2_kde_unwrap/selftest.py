@@ -11,7 +11,8 @@ from .sensor.calibration import Calibration
 from .sensor.geometry import camera_of
 from .sensor.packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH, packet_bytes
 from .settings import Settings
-from .simulation.simulator import SensorModel, encode, synthetic_calibration
+from .simulation.sensor import SensorModel, encode
+from .simulation.simulator import synthetic_calibration
 
 
 @lru_cache(maxsize=1)

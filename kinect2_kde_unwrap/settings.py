@@ -102,7 +102,9 @@ class Settings(Options):
     ranking: str = option(
         "table", "measured: the fitted table, or the paper's search", choices=("table", "residuals")
     )
-    harmonic: float = option(0.08, "measured: third harmonic to allow for, over the signal", 0, 1)
+    harmonic: float = option(
+        0.02, "measured: harmonic to allow for beyond what is learnt, over the signal", 0, 1
+    )
     motion_weight: float = option(8.0, "measured: how much signs of motion count", 0, 1000)
     foreign_weight: float = option(
         10.0, "measured: how much signs of another sensor count", 0, 1000

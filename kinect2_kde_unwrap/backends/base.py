@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..method.survey import MIN_NOISE, Survey
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of
 from ..sensor.packet import FREQUENCIES_HZ, HEIGHT, WIDTH
@@ -30,8 +31,6 @@ POINT_FIELDS = ("x", "y", "z", "intensity", "confidence")
 
 # The depth formula has a pole at a range of about 2 cm.
 MIN_RANGE_M = 0.1
-# Rounding the samples to whole counts leaves about half of this.
-MIN_NOISE = 0.5
 # More bands compute more rows twice, and leave the robot fewer cores.
 _MAX_DEFAULT_THREADS = 4
 
@@ -71,6 +70,7 @@ class Backend(ABC):
     """Decodes one packet at a time; not for two threads at once."""
 
     name: str
+    survey = Survey(MIN_NOISE)  # of the last frame
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
         self.configure(calibration, settings)

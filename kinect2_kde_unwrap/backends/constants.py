@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from ..method.history import past_share
 from ..method.hypotheses import KINECT
 from ..method.likelihood import NoiseCurve
+from ..method.sums import TERMS
+from ..method.survey import Survey
 from ..method.table import load_table
 from ..method.vote import spatial_weights
 from ..sensor.calibration import Calibration
@@ -26,14 +28,16 @@ _LOG2_E = np.log2(np.e)
 
 _INTEGERS = "filter passes measured radius hypotheses table_size tabled".split()
 _FLOATS = (
-    "sensor_noise bilateral_side bilateral_min_amplitude bilateral_log2 inverse_tolerance "
+    "bilateral_side bilateral_min_amplitude bilateral_log2 inverse_tolerance "
     "contrast2 inverse_target_snr u_80_16 u_80_120 v_80_120 unwrapping_log2 phase_log2 "
     "noise_limit min_phase_noise signal_snr2 multipath_phase2 alias_margin alias_albedo "
     "alias_loss saturation_amplitude voting_range kernel_scale min_weight_sum threshold "
-    "min_depth max_depth depth_offset harmonic2 motion_weight foreign_weight max_albedo past_share"
+    "min_depth max_depth depth_offset motion_weight max_albedo past_share "
+    "noise sum_whitening harmonic2 foreign"
 ).split()
 _ARRAYS = {
     **dict.fromkeys(("fusion_m", "noise_g0", "noise_g1", "noise_g2", "noise_gamma"), 3),
+    "sum_model": 3 * TERMS,
     "spatial": MAX_RADIUS + 1,
     **dict.fromkeys(("table_u", "table_v", "table_range"), MAX_TABLE),
 }
@@ -70,7 +74,6 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
         "hypotheses": hypotheses_of(settings),
         "tabled": settings.uses_table,
         "table_size": len(offsets),
-        "sensor_noise": settings.sensor_noise,
         "bilateral_side": np.exp(-0.5 / settings.bilateral_sigma**2),
         "bilateral_min_amplitude": settings.bilateral_min_amplitude,
         "bilateral_log2": settings.bilateral_sharpness / 2 * _LOG2_E,
@@ -97,9 +100,7 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
         "min_depth": settings.min_depth,
         "max_depth": settings.max_depth,
         "depth_offset": depth_offset_m(calibration, settings.p0_scale),
-        "harmonic2": settings.harmonic**2 / 2,
         "motion_weight": settings.motion_weight,
-        "foreign_weight": settings.foreign_weight,
         "max_albedo": settings.max_albedo,
         "past_share": past_share(settings),
         "fusion_m": fusion,
@@ -116,6 +117,14 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
     for name, value in values.items():
         record[name].reshape(-1)[: np.size(value)] = value
     return record
+
+
+def note_survey(record: NDArray[np.void], survey: Survey, settings: Settings) -> None:
+    """Puts in what changes from frame to frame."""
+    record["noise"], record["sum_whitening"] = survey.noise, 1 / survey.sum_noise
+    record["harmonic2"] = (settings.harmonic * survey.noise / survey.sum_noise) ** 2 / 2
+    record["foreign"] = survey.foreign
+    record["sum_model"] = survey.sum_model.ravel()
 
 
 def ranking_table() -> NDArray[np.uint32]:

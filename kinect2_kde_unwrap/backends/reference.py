@@ -10,19 +10,31 @@ from ..method.flags import Flag
 from ..method.history import History
 from ..method.hypotheses import KINECT
 from ..method.pipeline import estimate
-from ..method.sums import sample_sums
+from ..method.runs import ROWS, measure_runs
+from ..method.sums import unexplained_sums
+from ..method.survey import MIN_NOISE, Survey, survey
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import WHITE_AMPLITUDE, camera_of, depth_offset_m, illumination
 from ..sensor.packet import IR_MAX, unpack
 from ..settings import Settings
-from .base import IR_PRODUCTS, MIN_NOISE, MIN_RANGE_M, Backend, product_shape
+from .base import IR_PRODUCTS, MIN_RANGE_M, Backend, product_shape
+
+
+def survey_samples(
+    samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
+) -> Survey:
+    if settings.phase_filter != "adaptive":
+        return Survey(MIN_NOISE)
+    offsets = calibration.phase_offsets(settings.p0_scale)
+    runs = measure_runs(samples[..., ROWS, :], offsets[:, ROWS])
+    return survey(runs, settings, MIN_NOISE / np.sqrt(averaged_frames))
 
 
 def decode_samples(
     samples: NDArray,
     calibration: Calibration,
     settings: Settings,
-    averaged_frames: int = 1,
+    surveyed: Survey,
     history: History | None = None,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Depth, confidence and flags."""
@@ -36,9 +48,9 @@ def decode_samples(
         settings,
         measuring=measuring,
         saturated=saturated,
-        min_noise=MIN_NOISE / np.sqrt(averaged_frames),
+        survey=surveyed,
         white_amplitude=WHITE_AMPLITUDE * illumination(camera.ray_length),
-        sums=sample_sums(samples),
+        sums=np.where(measuring & ~saturated, unexplained_sums(samples, surveyed.sum_model), 0),
         history=history,
     )
     blind = np.isnan(camera.ray_length)
@@ -58,7 +70,8 @@ def depth_from_samples(
     samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
 ) -> tuple[NDArray, NDArray]:
     """Depth and confidence."""
-    return decode_samples(samples, calibration, settings, averaged_frames)[:2]
+    surveyed = survey_samples(samples, calibration, settings, averaged_frames)
+    return decode_samples(samples, calibration, settings, surveyed)[:2]
 
 
 def agreement(depth: NDArray, other: NDArray) -> float:
@@ -85,8 +98,9 @@ class ReferenceBackend(Backend):
         ir = ir_image(*demodulate(samples, np.zeros(1)))
         made = {"ir": ir, "ir_rect": np.rint(camera.rectify(ir, 0))}
         if not IR_PRODUCTS.issuperset(out):
+            self.survey = survey_samples(samples, self.calibration, self.settings)
             depth, confidence, flags = decode_samples(
-                samples, self.calibration, self.settings, history=self._history
+                samples, self.calibration, self.settings, self.survey, self._history
             )
             points = np.dstack([camera.points(depth), ir, confidence])
             made |= {

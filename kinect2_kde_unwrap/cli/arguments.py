@@ -3,7 +3,7 @@
 import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,10 @@ from ..recordings.bag_writer import STORAGES
 from ..sensor.calibration_files import load_user_calibration
 from ..settings import GROUPS, PRESETS, Settings
 from ..simulation import Conditions, Pose, SensorModel, Simulator, scene_named
+
+_FLAWS = (
+    "black_level third_harmonics fifth_harmonics leak pixel_offset row_noise saturation".split()
+)
 
 
 def user_path(text: str) -> Path:
@@ -125,10 +129,13 @@ def _add_options(group: Any, specs: dict[str, Spec]) -> None:
         group.add_argument(f"--{name.replace('_', '-')}", help=help, **how)
 
 
+def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
 def parameters_of(arguments: Namespace) -> tuple[UnwrapOptions, Settings]:
     values = read_unwrap_parameters(arguments.params) if arguments.params else {}
-    flags = {name: getattr(arguments, name) for name in ("preset", "backend", *Settings.specs())}
-    flags = {name: value for name, value in flags.items() if value is not None}
+    flags = _given(arguments, ("preset", "backend", *Settings.specs()))
     if flags or not values:
         return split_parameters(values | flags)
     with blaming(arguments.params):
@@ -160,8 +167,12 @@ def add_sensor_model(parser: ArgumentParser) -> None:
         const=1.0,
         default=0.0,
         metavar="FACTOR",
-        help="give the sensor a harmonic, pixel offsets, and gain and phase mismatches",
+        help="give the sensor the likeliest waveform, small offsets, and mismatches",
     )
+    group.add_argument(
+        "--flawed", action="store_true", help="and large amounts of all that cancels in a phasor"
+    )
+    _add_options(group, {name: SensorModel.specs()[name] for name in _FLAWS})
     _add_options(group, Conditions.specs())
 
 
@@ -170,11 +181,11 @@ def simulator_of(
 ) -> Simulator:
     usual, noise = SensorModel(), arguments.noise
     model = SensorModel(usual.read_noise * noise, usual.shot_noise * noise**2, arguments.multipath)
-    given = {name: getattr(arguments, name) for name in Conditions.specs()}
+    model = model.flawed() if arguments.flawed else model.imperfect(arguments.imperfect)
     return Simulator(
         scene_named(scene, seed, arguments.scene_depth),
         seed,
-        model.imperfect(arguments.imperfect),
+        model.replace(**_given(arguments, _FLAWS)),
         motion,
-        conditions=Conditions(**{k: value for k, value in given.items() if value is not None}),
+        conditions=Conditions(**_given(arguments, Conditions.specs())),
     )

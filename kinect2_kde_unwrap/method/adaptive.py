@@ -13,32 +13,33 @@ from .neighbours import shifted, square
 # Each step is the width of what came before, or two thirds of it, so few samples count twice.
 CROSS_STEPS = (3, 6)
 
-NOISE_ROW_STEP = 16
-NOISE_SEGMENT = 63
+ROW_STEP, SEGMENT = 16, 64
 NOISE_PERCENTILE = 15
-# That quantile of the mean of NOISE_SEGMENT squared standard normal values.
+# That quantile of the mean of SEGMENT squared standard normal values.
 NOISE_QUANTILE_OF_UNIT = 0.817
 # A segment below this variance holds no noise at all: it is blank or saturated.
 BLANK_VARIANCE = 1e-12
 
 
+def noise_squares(left: NDArray, right: NDArray) -> NDArray:
+    """The difference of two neighbours' phasors, taken across the direction of their sum, is noise
+    alone, nearly whatever their amplitudes. Its square has the mean of one component's variance."""
+    return 2 * (left * right.conj()).imag ** 2 / (np.abs(left + right) ** 2 + BLANK_VARIANCE)
+
+
 def measure_noise(phasors: NDArray) -> float:
     """The noise of one phasor component, from the quietest parts of one frequency's image.
 
-    The difference of two neighbours, taken across the direction of their sum, is noise alone,
-    nearly whatever their amplitudes. Edges and shot noise only raise it, hence a low quantile.
-    Returns 0 where the image shows no noise.
+    Edges and shot noise only raise it, hence a low quantile. Returns 0 where there is none.
     """
-    rows = phasors[:: NOISE_ROW_STEP if len(phasors) > 128 else 1, 1:-1]
-    left, right = rows[:, :-1], rows[:, 1:]
-    squares = 2 * (left * right.conj()).imag ** 2 / (np.abs(left + right) ** 2 + BLANK_VARIANCE)
-    variances = segment_means(squares)
+    rows = phasors[:: ROW_STEP if len(phasors) > 128 else 1, 1:-1]
+    variances = segment_means(noise_squares(rows[:, :-1], rows[:, 1:]), SEGMENT)
     quiet = quantile(variances[variances > BLANK_VARIANCE], NOISE_PERCENTILE)
     return float(np.sqrt(quiet / NOISE_QUANTILE_OF_UNIT))
 
 
-def segment_means(rows: NDArray) -> NDArray:
-    length = max(1, min(NOISE_SEGMENT, rows.shape[1]))
+def segment_means(rows: NDArray, length: int) -> NDArray:
+    length = max(1, min(length, rows.shape[1]))
     return rows[:, : rows.shape[1] // length * length].reshape(-1, length).mean(axis=1)
 
 

@@ -10,6 +10,7 @@ from ..settings import Settings
 from .adaptive import measure_noise
 from .hypotheses import Modulation
 from .pipeline import unwrap_phasors
+from .survey import Survey
 
 # The scale that gives the Kinect's first residual weight 1, which the paper's s1 was tuned for.
 _PAPER_RESIDUAL_SCALE = 3**2 + 15**2
@@ -52,7 +53,7 @@ def unwrap(
         _adapted(settings or Settings(), modulation),
         measuring=measuring,
         saturated=~measuring,
-        min_noise=1.0,
+        survey=Survey(1.0),
     )
     return np.where(measuring, range_m, np.nan), confidence
 

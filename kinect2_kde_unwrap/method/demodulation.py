@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..sensor.packet import GAINS, IR_MAX, IR_SCALE
+from .sums import raw_phasors
 
 
 def demodulate(samples: NDArray, phase_offsets: NDArray) -> tuple[NDArray, NDArray]:
     """Equation 1 for three phase steps: the phasors, and where any sample is saturated."""
-    first, second, third = samples.swapaxes(0, 1)
-    steps = first - (second + third) / 2 + 1j * np.sqrt(0.75) * (third - second)
-    phasors = np.reshape(GAINS, (-1, 1, 1)) * 2 / 3 * steps * np.exp(-1j * phase_offsets)
+    phasors = np.reshape(GAINS, (-1, 1, 1)) * raw_phasors(samples) * np.exp(-1j * phase_offsets)
     saturated = np.isnan(phasors)
     return np.where(saturated, 0, phasors), saturated.any(axis=0)
 

@@ -5,8 +5,6 @@ from enum import IntFlag
 import numpy as np
 from numpy.typing import NDArray
 
-from .sums import Disturbance
-
 # Below this signal-to-noise power ratio, noise alone makes wrong wraps common.
 CLEAR_SNR = 100.0
 # The same point on the paper's likelihood of the phase noise.
@@ -26,9 +24,8 @@ class Flag(IntFlag):
     NO_MEASUREMENT = 128
 
 
-def likeliest_cause(power: NDArray, variance: NDArray, disturbance: Disturbance) -> NDArray:
+def likeliest_cause(power: NDArray, variance: NDArray, motion: NDArray, foreign: float) -> NDArray:
     """What to blame if a filtered pixel is rejected. A clear signal that fits no range is mixed."""
-    disturbed = disturbance.local + disturbance.foreign
-    culprit = np.where(disturbance.foreign > 0, Flag.FOREIGN_LIGHT, Flag.MOTION)
+    disturbed, culprit = motion + foreign, Flag.FOREIGN_LIGHT if foreign > 0 else Flag.MOTION
     clear = np.where(disturbed > variance, culprit, Flag.MULTIPATH)
     return np.where(power > CLEAR_SNR * variance, clear, Flag.WEAK)

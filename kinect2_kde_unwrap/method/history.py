@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..settings import Settings
-from .adaptive import NOISE_ROW_STEP, power, segment_means
+from .adaptive import ROW_STEP, power, segment_means
 from .neighbours import shifted
 from .sums import ROW_REACH
 
@@ -16,7 +16,7 @@ SHOT_SHARE = 0.06
 CHANGE_SIDE = 2 * ROW_REACH + 1
 # With changes in this share of the row segments the camera is moving, and all the past is dropped:
 # dim edges that creep across the image would leave trails that no local test can see.
-MOVING_SHARE = 0.12
+MOVING_SHARE, MOVING_SEGMENT = 0.12, 63
 
 
 def past_share(settings: Settings) -> float:
@@ -26,7 +26,8 @@ def past_share(settings: Settings) -> float:
 
 
 def camera_moved(changed: NDArray) -> bool:
-    return bool(np.mean(segment_means(changed[::NOISE_ROW_STEP, 1:-2]) > 0) > MOVING_SHARE)
+    segments = segment_means(changed[::ROW_STEP, 1:-2], MOVING_SEGMENT)
+    return bool(np.mean(segments > 0) > MOVING_SHARE)
 
 
 def _summed(planes: NDArray, offsets: list[tuple[int, int]]) -> NDArray:

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from ..settings import Settings
 from . import likelihood, table
-from .adaptive import adaptive_filter, measure_noise, power
+from .adaptive import adaptive_filter, power
 from .bilateral import bilateral_filter
 from .demodulation import phase_turns
 from .flags import CLEAR_LIKELIHOOD, Flag, likeliest_cause
 from .history import History, past_share
 from .hypotheses import KINECT, Modulation, rank
-from .sums import Disturbance, read_sums
+from .sums import read_sums
+from .survey import Survey
 from .vote import vote
 
 
@@ -40,7 +41,7 @@ def estimate(
     *,
     measuring: NDArray,
     saturated: NDArray,
-    min_noise: float,
+    survey: Survey,
     white_amplitude: NDArray | None = None,
     sums: NDArray | None = None,
     history: History | None = None,
@@ -51,16 +52,15 @@ def estimate(
     1 m gives each pixel; without it, returns from beyond the common wrap are not guarded against.
     Without `sums`, noise is taken to be the same everywhere, and nothing to disturb.
     """
-    voting, disturbance, measured = measuring, Disturbance(), settings.noise_model == "measured"
+    voting, measured, noise = measuring, settings.noise_model == "measured", survey.noise
+    unfiltered: NDArray | float = 1.0
+    motion = np.zeros(())
     if settings.phase_filter == "adaptive":
-        slowest = int(np.argmax(modulation.wraps))
-        noise = settings.sensor_noise or measure_noise(phasors[slowest]) / modulation.gains[slowest]
-        noise = max(noise, min_noise)
         scale = noise * np.reshape(modulation.gains, (-1, 1, 1))
         voting, white = measuring & ~saturated, phasors / scale
         if measured and sums is not None:
-            disturbance = read_sums(sums / noise, power(white), settings)
-        unfiltered = disturbance.noise
+            allowed = settings.harmonic**2 / 2 * power(white) * (noise / survey.sum_noise) ** 2
+            unfiltered, motion = read_sums(sums / survey.sum_noise, allowed)
         if history is not None and past_share(settings):
             white, unfiltered = history.take_in(white, unfiltered, voting, noise, settings)
         white, variance = adaptive_filter(white, voting, settings, unfiltered)
@@ -71,8 +71,9 @@ def estimate(
     voting = voting & (amplitude.sum(axis=0) < settings.saturation_amplitude)
 
     if measured:
-        cause = likeliest_cause(power(white), variance, disturbance)
-        variance = variance + disturbance.local + disturbance.foreign
+        motion = settings.motion_weight * motion
+        cause = likeliest_cause(power(white), variance, motion, survey.foreign)
+        variance = variance + motion + survey.foreign
         snr = power(white) / variance + 1e-12
         signal = voting * likelihood.signal_likelihood(snr, settings)
     else:

@@ -13,7 +13,10 @@ from .base_node import Report
 _STALE_S = 2.0
 # A longer gap is a restart or a seek, not a run of lost frames.
 _MAX_GAP_NS = 2 * 10**9
-MEASURES = ("decode_ms", "publish_ms", "node_latency_ms", "latency_ms", "valid_share")
+MEASURES = (
+    *("decode_ms", "publish_ms", "node_latency_ms", "latency_ms", "valid_share"),
+    *("noise_counts", "pixel_offset_counts"),
+)
 _FOREIGN_LIGHT_SHARE = 0.01
 
 
@@ -59,12 +62,14 @@ class Statistics:
         stale = now - self._last_input > _STALE_S
         # The worst frame, since another sensor's light comes in spells.
         foreign = float(max(samples["foreign_light_share"], default=0))
+        ignored = float(np.mean(samples["sums_ignored"] or [0]))
         values: dict[str, object] = {
             "input_hz": new["received"] / seconds,
             "output_hz": new["published"] / seconds,
             **{f"{name}_frames": total for name, total in totals.items()},
             **{name: float(np.median(samples[name] or [np.nan])) for name in MEASURES},
             "foreign_light_share": foreign,
+            "sums_ignored_share": ignored,
             "stale_input": stale,
         }
         if stale:
@@ -72,6 +77,9 @@ class Statistics:
         if foreign > _FOREIGN_LIGHT_SHARE:
             summary = f"another sensor's light costs up to {foreign:.0%} of the pixels"
             return DiagnosticStatus.WARN, summary, values
+        if ignored > 0.5:
+            summary = "the samples' sums make no sense, so motion and foreign light go unseen"
+            return DiagnosticStatus.WARN, f"{summary}; run kinect2-kde check", values
         troubles = [f"{new[name]} {name}" for name in ("rejected", "dropped", "lost") if new[name]]
         if troubles:
             return DiagnosticStatus.WARN, f"frames: {', '.join(troubles)}", values

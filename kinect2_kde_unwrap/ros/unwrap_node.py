@@ -15,6 +15,7 @@ from ..backends.derived import CONVERSIONS, MEASUREMENTS, layout
 from ..errors import InputError
 from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
 from ..method.flags import Flag
+from ..method.survey import Survey
 from ..parameter_files import UnwrapOptions, split_parameters
 from ..sensor.calibration import Calibration
 from ..sensor.clock import RateLimit
@@ -157,6 +158,7 @@ class UnwrapNode(BaseNode):
                 latency_ms=(self.get_clock().now().nanoseconds - job.packet.stamp_ns) / 1e6,
                 valid_share=_share(flags, 0),
                 foreign_light_share=_share(flags, Flag.FOREIGN_LIGHT),
+                **({} if flags is None else _sensor_measures(job.configuration.decoder.survey)),
             )
 
     def _decode(self, job: _Job, wanted: list[str]) -> dict[str, NDArray]:
@@ -172,6 +174,14 @@ class UnwrapNode(BaseNode):
         if decoder.backend != backend:
             self.get_logger().error(f"back end is now {decoder.describe()}")
         return products
+
+
+def _sensor_measures(survey: Survey) -> dict[str, float]:
+    return {
+        "noise_counts": survey.noise,
+        "pixel_offset_counts": survey.pixel_offset,
+        "sums_ignored": not survey.sums_make_sense,
+    }
 
 
 def _share(flags: NDArray | None, value: int) -> float | None:

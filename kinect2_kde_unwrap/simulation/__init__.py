@@ -4,7 +4,8 @@ from .catalogue import ALL_SCENES, scene_named
 from .conditions import Conditions
 from .rooms import ROOMS, Room, make_room
 from .scenes import SCENES, Box, Pose, Scene, furnished_room, make_scene, wall
-from .simulator import SensorModel, Simulator, synthetic_calibration
+from .sensor import SensorModel
+from .simulator import Simulator, synthetic_calibration
 
 __all__ = [
     "ALL_SCENES",

@@ -1,56 +1,24 @@
-"""The simulated sensor: noise, imperfections, quantisation and the wire format."""
+"""A scene and a sensor together: packets, colour frames and their true depth."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..color import ColorCamera, ColorFrame, FactoryColor
 from ..color.frames import encode_jpeg
-from ..errors import InputError
-from ..sensor.calibration import EXACT_P0_SCALE, PAPER_INTRINSICS, Calibration
-from ..sensor.packet import FRAME_RATE_HZ, GAINS, HEIGHT, WIDTH, Packet, pack
+from ..sensor.calibration import PAPER_INTRINSICS, Calibration
+from ..sensor.packet import FRAME_RATE_HZ, HEIGHT, WIDTH, Packet
 from .color import color_rays, paint
 from .conditions import Conditions
-from .render import wave
 from .rooms import Room
 from .scenes import Pose, Scene, wander
+from .sensor import SensorModel, encode
 from .stage import Exposure, Stage
 
 # As on a real sensor, whose colour stamps lie 22.4 ms after the frame before.
 _COLOR_LEAD_NS = 10_900_000
-_GAINS = np.array(GAINS, np.float32)[:, None, None, None]
-_STEPS = np.exp(2j * np.pi * np.arange(3) / 3).astype(np.complex64)[:, None, None]
-
-
-@dataclass(frozen=True)
-class SensorModel:
-    """`shot_noise` is sample variance per unit amplitude; `multipath` 1 is all indirect light.
-
-    The imperfections belong to one sensor, and so hold for all its frames: a third harmonic as a
-    share of the amplitude, the deviation of the pixels' offsets in counts, and the most that a
-    frequency's gain (as a share) and phase (in radians) are off.
-    """
-
-    read_noise: float = 3.3
-    shot_noise: float = 0.25
-    multipath: float = 1.0
-    scatter: float = 0.02
-    harmonic: float = 0.0
-    pixel_offset: float = 0.0
-    gain_mismatch: float = 0.0
-    phase_mismatch: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not 0 <= value < np.inf:
-                raise InputError(f"{name} must be zero or more, got {value}")
-
-    def imperfect(self, factor: float = 1.0) -> "SensorModel":
-        """With `factor` times the imperfections that the decoder allows for."""
-        usual = {"harmonic": 0.08, "pixel_offset": 2, "gain_mismatch": 0.08, "phase_mismatch": 0.06}
-        return replace(self, **{name: factor * value for name, value in usual.items()})
 
 
 def synthetic_calibration() -> Calibration:
@@ -60,39 +28,6 @@ def synthetic_calibration() -> Calibration:
     half_turns = (rows + (rows >= HEIGHT // 2)) % 2 * 32768
     tables = [base - 3000 * bowl + half_turns for base in (10_500, 2_000, 28_000)]
     return Calibration(np.array(tables).astype(np.uint16), PAPER_INTRINSICS, "simulated")
-
-
-def encode(
-    phasors: NDArray,
-    calibration: Calibration,
-    model: SensorModel,
-    rng: np.random.Generator,
-    sensor_seed: int = 0,
-    ambient: NDArray | float = 1.0,
-    foreign: NDArray | None = None,
-) -> bytes:
-    """The packet that a sensor sends for these phasors: one a frequency, or one a sample.
-
-    `ambient` is a factor on the read noise. `foreign` is light whose phase drifts between samples.
-    """
-    each = phasors if phasors.ndim == 4 else phasors[:, None]
-    sigma = np.sqrt(
-        (ambient * model.read_noise) ** 2 + model.shot_noise * np.abs(each).mean(axis=(0, 1))
-    )
-    if foreign is not None:
-        each = each + foreign[:, None] * np.exp(2j * np.pi * rng.random((3, 3, 1, 1), np.float32))
-    sensor = np.random.default_rng([sensor_seed, 2])
-    gain, phase, harmonic_phase = sensor.uniform(-1, 1, (3, 3, 1, 1, 1)).astype(np.float32)
-    offsets = calibration.phase_offsets(EXACT_P0_SCALE).astype(np.float32)[:, None]
-    turned = each * wave(offsets + model.phase_mismatch * phase)
-    turned *= (1 + model.gain_mismatch * gain) / _GAINS
-    samples = (turned * _STEPS).real
-    if model.harmonic:  # three times a phase step is a whole turn
-        third = np.cos(3 * np.angle(turned) + np.pi * harmonic_phase)
-        samples = samples + model.harmonic * np.abs(turned) * third
-    if model.pixel_offset:
-        samples = samples + model.pixel_offset * sensor.standard_normal((HEIGHT, WIDTH), np.float32)
-    return pack(samples + sigma * rng.standard_normal(samples.shape, np.float32))
 
 
 class Simulator:

@@ -55,8 +55,9 @@ def simulator(name, seed=0, depth_m=None, noise=1.0):
 
 @cache
 def awkward_packet():
-    """The hall, with saturated and blank patches, some on the border; with sun, and motion."""
-    samples = unpack(simulator("hall").packet())
+    """A flawed sensor's hall: saturated and blank patches, some on the border; sun, and motion."""
+    flawed = SensorModel(row_noise=1).flawed()
+    samples = unpack(Simulator(simulator("hall").scene, model=flawed).packet())
     samples[..., :100, :150] += np.random.default_rng(0).normal(0, 9, (3, 3, 100, 150))
     samples[1:, :, 200:, 300:400] = samples[1:, :, 200:, 303:403]
     samples[0, 2, 200:, 300:400] = samples[0, 2, 200:, 302:402]

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from ...method.flags import Flag
 from ...method.history import camera_moved
+from ...method.survey import survey
 from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import Settings
 from ..base import IR_PRODUCTS, PRODUCTS, Backend, default_threads, product_shape
-from ..constants import constants_of, ranking_table, rays_of, rotations_of
+from ..constants import constants_of, note_survey, ranking_table, rays_of, rotations_of
 from .band import DEMODULATE, DEPTH, STAGES, decode_band
 from .compiler import LANES
 from .project import project_points, rectify, rectify_flags, rectify_to_counts
@@ -30,6 +31,7 @@ from .rows import (
     aligned,
     new_scratch,
 )
+from .runs import RunSampler, read_only
 
 
 class CpuBackend(Backend):
@@ -37,13 +39,16 @@ class CpuBackend(Backend):
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
         self._scratch: list[Scratch] = []
+        self._sampler = RunSampler()
         self._planes = Planes(
             *(np.zeros((HEIGHT, WIDTH), PRODUCTS[name]) for name in Planes._fields)
         )
         self._history = aligned(HEIGHT, HISTORY_PLANES)  # takes no memory until it is written
         super().__init__(calibration, settings)
         # Compile or load every kernel now, so that no frame waits; on this thread, for Ctrl-C.
-        decode_band(*self._bands(np.zeros(USED_BYTES, np.uint8), DEMODULATE, self._planes)[0])
+        blank = np.zeros(USED_BYTES, np.uint8)
+        self._sampler.runs(blank, self._tables.rotations)
+        decode_band(*self._bands(blank, DEMODULATE, self._planes)[0])
         shapes = {name: product_shape(name, settings) for name in PRODUCTS}
         self._project(
             self._planes, {name: np.zeros(shapes[name], PRODUCTS[name]) for name in shapes}
@@ -86,10 +91,10 @@ class CpuBackend(Backend):
         return dict(zip(STAGES, np.diff(totals, prepend=0).tolist(), strict=True))
 
     def _bands(self, packet: NDArray, last_stage: int, planes: Planes) -> list[tuple]:
-        # Numba would compile a second kernel for writable packets.
-        packet = packet.view()
-        packet.flags.writeable = False
-        count, bands = len(self._scratch), []
+        if self.settings.phase_filter == "adaptive":
+            self.survey = survey(self._sampler.runs(packet, self._tables.rotations), self.settings)
+            note_survey(self._tables.constants, self.survey, self.settings)
+        packet, count, bands = read_only(packet), len(self._scratch), []
         for i, scratch in enumerate(self._scratch):
             first, last = HEIGHT * i // count, HEIGHT * (i + 1) // count
             if self.settings.history_frames:

@@ -13,7 +13,6 @@ from .compiler import inline, kernel, stage
 from .demodulate import demodulate_row, whiten_row
 from .depth import depth_row
 from .history import find_changes, take_in_history
-from .levels import measure_levels
 from .rank import rank_row
 from .rows import (
     BALLOT_PLANES,
@@ -22,7 +21,6 @@ from .rows import (
     PAD,
     STEPS,
     SUM_ROWS,
-    Levels,
     Planes,
     Scratch,
     Tables,
@@ -64,15 +62,13 @@ def _filter(phasors: NDArray, level: int, y: int, c: Any) -> None:
 
 
 @stage
-def _take_row(
-    packet: NDArray, tables: Tables, scratch: Scratch, y: int, levels: Levels, ir: NDArray
-) -> None:
+def _take_row(packet: NDArray, tables: Tables, scratch: Scratch, y: int, ir: NDArray) -> None:
     c, sums = tables.constants[0], scratch.sums[y % SUM_ROWS]
     if 0 <= y < HEIGHT:
         unpack_row(packet, y, scratch.samples)
         out = scratch.phasors[phasor_slot(0, y)]
         if c.filter == ADAPTIVE:
-            whiten_row(scratch.samples, tables.rotations[y], c, levels.noise, out, sums, ir)
+            whiten_row(scratch.samples, tables.rotations[y], c, out, sums, ir)
         else:
             demodulate_row(scratch.samples, tables.rotations[y], c, out, ir)
         if c.measured:
@@ -82,13 +78,13 @@ def _take_row(
 
 
 @stage
-def _fill_ballot(tables: Tables, scratch: Scratch, y: int, levels: Levels) -> None:
+def _fill_ballot(tables: Tables, scratch: Scratch, y: int) -> None:
     c, motion = tables.constants[0], scratch.motion[y % MOTION_ROWS]
     row, ballot = (
         scratch.phasors[phasor_slot(c.passes, y)],
         scratch.ballots[ballot_slot(c.radius, y)],
     )
-    weigh_row(row, motion, c, levels, scratch.work, ballot)
+    weigh_row(row, motion, c, scratch.work, ballot)
     if c.tabled:
         look_up_row(row, tables.ranking, tables.rays[2, y], c, scratch.work, ballot)
     else:
@@ -115,9 +111,7 @@ def decode_band(
     planes: Planes,
 ) -> None:
     """Write rows `first` up to `last`. Rows around them are computed again, not shared."""
-    c, levels = tables.constants[0], Levels(1.0, 0.0, 0.0)
-    if c.filter == ADAPTIVE and last_stage >= FILTER:
-        levels = measure_levels(packet, tables.rotations, c, scratch)
+    c = tables.constants[0]
     lag = ROW_REACH if c.measured else 0
     halo = c.radius + lag
     for level in range(c.passes):
@@ -127,24 +121,24 @@ def decode_band(
     # Each row's sums are compared with those two rows up.
     for arriving in range(first - halo - (2 if c.measured else 0), last + halo):
         ir = planes.ir[arriving] if first <= arriving < last else scratch.unwanted_ir
-        _take_row(packet, tables, scratch, arriving, levels, ir)
+        _take_row(packet, tables, scratch, arriving, ir)
         if last_stage < FILTER:
             continue
         if c.past_share and max(0, first - halo) <= arriving < HEIGHT:
             own = first <= arriving < last
             past = history[arriving] if own else copies[_copy_slot(arriving, first, last)]
             row = phasors[phasor_slot(0, arriving)]
-            find_changes(row, past, levels.noise, scratch.changes[arriving % SUM_ROWS])
+            find_changes(row, past, c.noise, scratch.changes[arriving % SUM_ROWS])
         elif c.past_share:
             clear(scratch.changes[arriving % SUM_ROWS])
         # Each stage lags the one before by its reach, and needs that much less of the halo.
         y, margin = arriving - lag, halo - lag
         if c.measured and max(0, first - margin) <= y < HEIGHT:
             row = phasors[phasor_slot(0, y)]
-            read_sums(scratch, c, levels.quiet, row, scratch.motion[y % MOTION_ROWS])
+            read_sums(scratch, c, row, scratch.motion[y % MOTION_ROWS])
             if c.past_share:
                 past = history[y] if first <= y < last else copies[_copy_slot(y, first, last)]
-                take_in_history(scratch, y, row, past, c, levels.noise)
+                take_in_history(scratch, y, row, past, c, c.noise)
         for level in range(c.passes):
             if max(0, first - margin) <= y < HEIGHT:
                 _link(phasors, level, y, c)
@@ -152,7 +146,7 @@ def decode_band(
             if max(0, first - margin) <= y < HEIGHT:
                 _filter(phasors, level, y, c)
         if last_stage >= RANK and max(0, first - margin) <= y < HEIGHT:
-            _fill_ballot(tables, scratch, y, levels)
+            _fill_ballot(tables, scratch, y)
             if last_stage >= VOTE:
                 vote_row(scratch, c, y, first, last)
         if last_stage >= DEPTH and y - c.radius >= first:

@@ -5,6 +5,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ...method.adaptive import BLANK_VARIANCE
+from ...method.sums import SUM_SCALE, TERMS
 from ...sensor.packet import GAINS, IR_MAX, IR_SCALE, WIDTH
 from ..constants import ABSENT
 from .compiler import LANES, inline, stage
@@ -12,26 +14,51 @@ from .rows import HARMONIC, INVERSE_AMPLITUDE, PAD, POWER, VARIANCE, get, put
 from .simd import Vec, load, maximum, minimum, prefetch, splat, sqrt, store, where
 
 _SINE_OF_STEP = math.sqrt(0.75)
-_SUM_SCALE = math.sqrt(2) / 3
 
 
 @inline
-def phasor(samples: NDArray, rotations: NDArray, frequency: int, x: int) -> tuple[Vec, ...]:
-    """The phasor before its gain and the sum, zero if saturated; its power, NaN if saturated."""
+def raw_phasor(samples: NDArray, frequency: int, x: int) -> tuple[Vec, Vec, Vec]:
+    """Both parts before the phase offset and the gain, and the sum. NaN if saturated."""
     first = get(samples, 3 * frequency, x)
     second = get(samples, 3 * frequency + 1, x)
     third = get(samples, 3 * frequency + 2, x)
     i = (first - (second + third) * 0.5) * (2 / 3)
     q = (third - second) * (2 / 3 * _SINE_OF_STEP)
+    return i, q, (first + (second + third)) * SUM_SCALE
+
+
+@inline
+def turned(i: Vec, q: Vec, rotations: NDArray, frequency: int, x: int) -> tuple[Vec, Vec]:
     cosine = load(rotations, 2 * frequency * WIDTH + x)
     sine = load(rotations, (2 * frequency + 1) * WIDTH + x)
-    power = i * i + q * q
-    sound = power >= 0.0
-    real, imaginary = (
-        where(sound, i * cosine - q * sine, 0.0),
-        where(sound, i * sine + q * cosine, 0.0),
-    )
-    return real, imaginary, where(sound, (first + (second + third)) * _SUM_SCALE, 0.0), power
+    return i * cosine - q * sine, i * sine + q * cosine
+
+
+@inline
+def third_harmonic(i: Vec, q: Vec, power: Vec) -> tuple[Vec, Vec]:
+    double_cosine = 4.0 * (i * i) / (power + BLANK_VARIANCE)
+    return i * (double_cosine - 3.0), q * (double_cosine - 1.0)
+
+
+@inline
+def unexplained_sum(i: Vec, q: Vec, total: Vec, model: NDArray, frequency: int) -> Vec:
+    power, at = i * i + q * q, TERMS * frequency
+    real, imaginary = third_harmonic(i, q, power)
+    own = model[at] + model[at + 1] * sqrt(power) + model[at + 2] * real
+    return total - (own + model[at + 3] * imaginary)
+
+
+@inline
+def differences(first: Vec, second: Vec, third: Vec) -> tuple[Vec, Vec]:
+    return (first - third) * 2**-0.5, (first + third - 2.0 * second) * 6**-0.5
+
+
+@inline
+def _phasor(samples: NDArray, rotations: NDArray, frequency: int, x: int) -> tuple[Vec, Vec, Vec]:
+    """Before its gain, and zero if saturated; and its power, NaN if saturated."""
+    i, q, _ = raw_phasor(samples, frequency, x)
+    (real, imaginary), power = turned(i, q, rotations, frequency, x), i * i + q * q
+    return where(power >= 0.0, real, 0.0), where(power >= 0.0, imaginary, 0.0), power
 
 
 @inline
@@ -48,7 +75,7 @@ def demodulate_row(samples: NDArray, rotations: NDArray, c: Any, out: NDArray, i
         amplitudes = splat(-0.0)
         _prefetch_next_row(rotations, x)
         for m in range(3):
-            real, imaginary, _, power = phasor(samples, rotations, m, x)
+            real, imaginary, power = _phasor(samples, rotations, m, x)
             amplitude = sqrt(power) * GAINS[m]
             amplitudes += amplitude
             put(out, 2 * m, x, real * GAINS[m])
@@ -58,36 +85,40 @@ def demodulate_row(samples: NDArray, rotations: NDArray, c: Any, out: NDArray, i
         store(ir, x, minimum(amplitudes * (IR_SCALE / 3), IR_MAX))
 
 
+@inline
+def _whiten(
+    samples: NDArray, rotations: NDArray, c: Any, whitening: Vec, m: int, x: int
+) -> tuple[Vec, ...]:
+    i, q, total = raw_phasor(samples, m, x)
+    real, imaginary, power = _phasor(samples, rotations, m, x)
+    left = unexplained_sum(i, q, total, c.sum_model, m)
+    return real * whitening, imaginary * whitening, power, left
+
+
 @stage
 def whiten_row(
-    samples: NDArray,
-    rotations: NDArray,
-    c: Any,
-    noise: float,
-    out: NDArray,
-    sums: NDArray,
-    ir: NDArray,
+    samples: NDArray, rotations: NDArray, c: Any, out: NDArray, sums: NDArray, ir: NDArray
 ) -> None:
     """For the adaptive filter: in units of the noise."""
-    whitening, harmonic2 = splat(1 / noise), splat(c.harmonic2)
+    whitening = splat(1 / c.noise)
     for x in range(0, WIDTH, LANES):
-        amplitudes = powers = first = splat(-0.0)
         _prefetch_next_row(rotations, x)
-        for m in range(3):
-            real, imaginary, total, power = phasor(samples, rotations, m, x)
-            amplitudes += sqrt(power) * (GAINS[m] * IR_SCALE / 3)
-            powers += maximum(power, 0.0)
-            if m == 0:  # stored once, below: LLVM would mask a second store, which is slow on AMD
-                first = real * whitening
-            else:
-                put(out, 2 * m, x, real * whitening)
-            put(out, 2 * m + 1, x, imaginary * whitening)
-            put(sums, m, x, total * whitening)
-        store(ir, x, minimum(amplitudes, IR_MAX))
+        first = _whiten(samples, rotations, c, whitening, 0, x)
+        second = _whiten(samples, rotations, c, whitening, 1, x)
+        third = _whiten(samples, rotations, c, whitening, 2, x)
+        amplitudes = sqrt(first[2]) * GAINS[0] + sqrt(second[2]) + sqrt(third[2]) * GAINS[2]
+        store(ir, x, minimum(amplitudes * (IR_SCALE / 3), IR_MAX))
+        powers = maximum(first[2], 0.0) + maximum(second[2], 0.0) + maximum(third[2], 0.0)
         sound, powers = amplitudes >= 0.0, powers * (whitening * whitening)
-        put(out, 0, x, where(sound, first, ABSENT))
+        parts = where(sound, first[0], ABSENT), first[1], second[0], second[1], third[0], third[1]
+        for plane in range(6):
+            put(out, plane, x, parts[plane])
         put(out, VARIANCE, x, splat(1.0))
         put(out, POWER, x, where(sound, powers, ABSENT**2))
-        put(sums, HARMONIC, x, powers * harmonic2)
+        u, v = differences(first[3], second[3], third[3])
+        put(sums, 0, x, where(sound, u * c.sum_whitening, 0.0))
+        put(sums, 1, x, where(sound, v * c.sum_whitening, 0.0))
+        put(sums, HARMONIC, x, powers * c.harmonic2)
     for x in (PAD, PAD + WIDTH - 1):
         out[0, x], out[POWER, x] = ABSENT, ABSENT**2
+        sums[0, x] = sums[1, x] = 0

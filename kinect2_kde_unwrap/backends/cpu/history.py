@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ...method.adaptive import NOISE_ROW_STEP
+from ...method.adaptive import ROW_STEP
 from ...method.history import CHANGE_LIMIT, CHANGE_SIDE, SHOT_SHARE
 from ...method.sums import ROW_REACH
 from ...sensor.packet import WIDTH
@@ -74,7 +74,7 @@ def take_in_history(
         past_variance = get(past, VARIANCE, x) * (whitening * whitening)
         known, alike = _is_known(row, past, x), change < CHANGE_LIMIT * variance
         agrees = known & alike
-        if y % NOISE_ROW_STEP == 0:
+        if y % ROW_STEP == 0:
             put(past, CHANGED, x, where(known, where(alike, 0.0, 1.0), 0.0))
         share = where(agrees, minimum(variance / (variance + past_variance), c.past_share), 0.0)
         to_counts = where(get(row, POWER, x) < ABSENT**2 / 4, noise, 0.0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...method.adaptive import CROSS_STEPS, NOISE_SEGMENT
+from ...method.adaptive import CROSS_STEPS
 from ...method.sums import ROW_REACH
 from ...sensor.packet import HEIGHT, WIDTH
 from ...settings import MAX_HYPOTHESES, MAX_RADIUS
@@ -26,8 +26,8 @@ PHASOR_PLANES = 21
 RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))
 TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, CAUSE, RIVALRY, BALLOT_PLANES = range(9, 15)
 
-# A row of the samples' sums: one plane a frequency, then what is made of them.
-HARMONIC, DIFFERING, EXCESS, SUM_PLANES = range(3, 7)
+# A row of the samples' sums: their two differences, then what is made of them.
+HARMONIC, DIFFERING, EXCESS, SUM_PLANES = range(2, 6)
 SUM_ROWS = 2 * ROW_REACH + 1
 
 # Each filter pass reads a ring of just the rows that it reaches, so that they stay in cache.
@@ -37,7 +37,6 @@ RING_ROWS = (3 + ROW_REACH, *(2 * step + 1 for step in CROSS_STEPS), 1)
 RING_START = tuple(sum(RING_ROWS[:level]) for level in range(len(RING_ROWS)))
 ABSENT_ROW = sum(RING_ROWS)
 MOTION_ROWS = sum(STEPS) + 1
-SEGMENTS_A_ROW = (WIDTH - 3) // NOISE_SEGMENT
 # A row of the past: its phasors and their variance, and whether the last frame differed.
 CHANGED, HISTORY_PLANES = 7, 8
 MAX_HALO = MAX_RADIUS + ROW_REACH + sum(STEPS)
@@ -56,7 +55,6 @@ class Scratch(NamedTuple):
     unwanted_ir: NDArray
     tap_offsets: NDArray
     tap_vertices: NDArray
-    segments: NDArray
     halo_history: NDArray
     changes: NDArray
 
@@ -77,14 +75,6 @@ class Planes(NamedTuple):
     confidence: NDArray
     ir: NDArray
     flags: NDArray
-
-
-class Levels(NamedTuple):
-    """What holds for a whole frame: the noise in counts, and two whitened variances."""
-
-    noise: float
-    quiet: float
-    foreign: float
 
 
 def aligned(*planes: int) -> NDArray:
@@ -109,7 +99,6 @@ def new_scratch() -> Scratch:
         unwanted_ir=aligned(),
         tap_offsets=np.zeros(taps, np.int64),
         tap_vertices=np.zeros(taps, np.float32),
-        segments=np.zeros((5, HEIGHT * 2), np.float32),
         halo_history=aligned(2 * MAX_HALO, HISTORY_PLANES),
         changes=aligned(SUM_ROWS, HISTORY_PLANES),
     )

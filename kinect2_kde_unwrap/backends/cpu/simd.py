@@ -163,6 +163,21 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def sum_of_16(typing: Any, array: Any, index: Any) -> Any:
+    """Of the floats from `index` on, in the same order at any width."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, kind = element(context, builder, array, *values), ir.VectorType(ir.FloatType(), 16)
+        total = builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
+        for half in (8, 4, 2, 1):
+            orders = (ir.VectorType(_INT, half)(list(range(at, at + half))) for at in (0, half))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, each) for each in orders))
+        return builder.extract_element(total, _INT(0))
+
+    return types.float32(array, types.intp), build
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = element(context, builder, array, *values[:2])

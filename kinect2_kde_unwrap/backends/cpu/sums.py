@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from ...method.sums import (
     LESSER_SHARE,
+    LONE_FACTOR,
     MAX_VARIANCE,
     MOTION_MARGIN,
     MOTION_REACH,
@@ -35,16 +36,16 @@ _MOTION_SCALE = 1 / (SUM_ROWS * (2 * MOTION_REACH + 1))
 @stage
 def compare_sums(row: NDArray, two_above: NDArray) -> None:
     for x in range(0, WIDTH, LANES):
-        energy = across = down = splat(-0.0)
-        for m in range(3):
-            own = get(row, m, x)
-            sideways, upwards = own - get(row, m, x + 1), own - get(two_above, m, x)
-            energy, across = energy + own * own, across + sideways * sideways
-            down += upwards * upwards
+        energy = across = down = beside = above = splat(-0.0)
+        for m in range(2):
+            own, right, up = get(row, m, x), get(row, m, x + 1), get(two_above, m, x)
+            energy, beside, above = energy + own * own, beside + right * right, above + up * up
+            across, down = across + (own - right) * (own - right), down + (own - up) * (own - up)
         harmonic = get(row, HARMONIC, x)
-        differing = minimum(across, down) * (1 / (6 * LESSER_SHARE)) - harmonic
-        put(row, DIFFERING, x, minimum(maximum(differing, 0.0), MAX_VARIANCE))
-        put(row, EXCESS, x, energy * (1 / 3) - harmonic)
+        most = LONE_FACTOR + (LONE_FACTOR / 2) * maximum(beside, above)
+        differing = minimum(across, down) * (1 / (4 * LESSER_SHARE)) - harmonic
+        put(row, DIFFERING, x, minimum(maximum(differing, 0.0), minimum(most, MAX_VARIANCE)))
+        put(row, EXCESS, x, minimum(energy * 0.5, most) - harmonic)
 
 
 @stage
@@ -55,7 +56,7 @@ def clear(row: NDArray) -> None:
 
 
 @stage
-def read_sums(scratch: Scratch, c: Any, quiet: float, phasors: NDArray, motion: NDArray) -> None:
+def read_sums(scratch: Scratch, c: Any, phasors: NDArray, motion: NDArray) -> None:
     """For the middle row of those in the ring."""
     sums, columns = scratch.sums, scratch.work
     for x in range(0, WIDTH, LANES):
@@ -65,7 +66,6 @@ def read_sums(scratch: Scratch, c: Any, quiet: float, phasors: NDArray, motion: 
             excess += get(sums, EXCESS, slot * SUM_PLANES * STRIDE + x)
         put(columns, 0, x, differing)
         put(columns, 1, x, excess)
-    least, usual = splat(quiet), splat(NOISE_MARGIN * quiet - 1)
     for x in range(0, WIDTH, LANES):
         noise, excess = get(columns, 0, x), get(columns, 1, x)
         for dx in range(1, NOISE_REACH + 1):
@@ -73,6 +73,6 @@ def read_sums(scratch: Scratch, c: Any, quiet: float, phasors: NDArray, motion: 
         for dx in range(1, MOTION_REACH + 1):
             excess += get(columns, 1, x - dx) + get(columns, 1, x + dx)
         noise *= _NOISE_SCALE
-        put(phasors, VARIANCE, x, maximum(noise - usual, 1.0))
-        local = excess * _MOTION_SCALE - MOTION_MARGIN * maximum(noise, least)
+        put(phasors, VARIANCE, x, maximum(noise - (NOISE_MARGIN - 1), 1.0))
+        local = excess * _MOTION_SCALE - MOTION_MARGIN * maximum(noise, 1.0)
         put(motion, 0, x, c.motion_weight * maximum(local, 0.0))

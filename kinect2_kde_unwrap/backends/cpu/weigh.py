@@ -12,7 +12,7 @@ from ...sensor.packet import GAINS, WIDTH
 from ..constants import ADAPTIVE
 from .compiler import LANES, inline, stage
 from .maths import exp2, quadrant_turns
-from .rows import CAUSE, LEAST_AMPLITUDE, OWN_SIGNAL, POWER, VARIANCE, Levels, get, put
+from .rows import CAUSE, LEAST_AMPLITUDE, OWN_SIGNAL, POWER, VARIANCE, get, put
 from .simd import Vec, absolute, maximum, minimum, splat, sqrt, where
 
 # Planes of the working row that are made here. The rankings use those from FREE on.
@@ -34,11 +34,11 @@ def _phase_variance(amplitude: Vec, m: int, c: Any) -> Vec:
 
 @inline
 def _weigh_by_measured_noise(
-    row: NDArray, motion: NDArray, c: Any, levels: Levels, work: NDArray, out: NDArray
+    row: NDArray, motion: NDArray, c: Any, work: NDArray, out: NDArray
 ) -> None:
-    foreign, culprit = splat(levels.foreign), splat(_FOREIGN if levels.foreign > 0 else _MOTION)
+    foreign, culprit = splat(c.foreign), splat(_FOREIGN if c.foreign > 0 else _MOTION)
     saturation, half_snr2 = splat(c.saturation_amplitude), splat(c.signal_snr2)
-    margin, to_counts = splat(c.alias_margin), splat(levels.noise * _WHITE_POWER**-0.5)
+    margin, to_counts = splat(c.alias_margin), splat(c.noise * _WHITE_POWER**-0.5)
     for x in range(0, WIDTH, LANES):
         power, left = get(row, POWER, x), get(row, VARIANCE, x)
         disturbed = get(motion, 0, x) + foreign
@@ -73,15 +73,13 @@ def total_amplitude(work: NDArray, x: int) -> Vec:
 
 
 @stage
-def weigh_row(
-    row: NDArray, motion: NDArray, c: Any, levels: Levels, work: NDArray, out: NDArray
-) -> None:
+def weigh_row(row: NDArray, motion: NDArray, c: Any, work: NDArray, out: NDArray) -> None:
     for m in range(3):
-        gain = splat(levels.noise * GAINS[m] if c.filter == ADAPTIVE else 1.0)
+        gain = splat(c.noise * GAINS[m] if c.filter == ADAPTIVE else 1.0)
         for x in range(0, WIDTH, LANES):
             real, imaginary = get(row, 2 * m, x), get(row, 2 * m + 1, x)
             put(work, AMPLITUDES + m, x, sqrt(real * real + imaginary * imaginary) * gain)
     if c.measured:
-        _weigh_by_measured_noise(row, motion, c, levels, work, out)
+        _weigh_by_measured_noise(row, motion, c, work, out)
     else:
         _weigh_by_noise_curve(c, work, out)

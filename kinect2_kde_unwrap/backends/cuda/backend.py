@@ -8,20 +8,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...method.adaptive import CROSS_STEPS, NOISE_ROW_STEP, NOISE_SEGMENT
-from ...method.history import past_share
+from ...method.adaptive import CROSS_STEPS, ROW_STEP
+from ...method.history import MOVING_SEGMENT, past_share
+from ...method.survey import survey
 from ...sensor.calibration import Calibration
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import MAX_HYPOTHESES, Settings
 from ..base import IR_PRODUCTS, PRODUCTS, Backend, product_shape
-from ..constants import constants_of, hypotheses_of, ranking_table, rays_of, rotations_of
+from ..constants import (
+    constants_of,
+    hypotheses_of,
+    note_survey,
+    ranking_table,
+    rays_of,
+    rotations_of,
+)
+from ..cpu.runs import RunSampler
 from . import program
 from .device import Gpu
 
 _PIXELS = HEIGHT * WIDTH
 _TILE = (program.TILE_WIDTH, program.TILE_HEIGHT)
 _TILES = (WIDTH // program.TILE_WIDTH, HEIGHT // program.TILE_HEIGHT)
-_SEGMENTS = ((WIDTH - 3) // NOISE_SEGMENT, math.ceil(HEIGHT / NOISE_ROW_STEP))
+_SEGMENTS = ((WIDTH - 3) // MOVING_SEGMENT, math.ceil(HEIGHT / ROW_STEP))
 _IMAGES = tuple(name for name in PRODUCTS if name != "points")
 
 
@@ -41,8 +50,6 @@ class CudaBackend(Backend):
             self._sources = gpu.empty(_PIXELS, np.int32)
             self._rotations = gpu.empty(6 * _PIXELS, np.float32)
             self._rays = gpu.empty(3 * _PIXELS, np.float32)
-            self._segments = gpu.empty(4 * math.prod(_SEGMENTS), np.float32)
-            self._levels = gpu.empty(3, np.float32)
             self._disturbance = gpu.empty(2 * _PIXELS, np.float32)
             self._history = gpu.empty(8 * _PIXELS, np.float32)
             self._moving = gpu.empty(1, np.float32)
@@ -53,6 +60,7 @@ class CudaBackend(Backend):
             self._ballots = gpu.empty(2 * MAX_HYPOTHESES * _PIXELS, np.float32)
             self._evidence = gpu.empty(2 * _PIXELS, np.float32)
             self._planes = [gpu.empty(_PIXELS, np.float32) for _ in ("depth", "confidence", "ir")]
+        self._sampler = RunSampler()
         self._history_is_stale = True
         self._tables_of: tuple[Calibration, float] | None = None
         super().__init__(calibration, settings)
@@ -112,27 +120,13 @@ class CudaBackend(Backend):
 
         raw = self._packet, self._rotations
         steps = CROSS_STEPS[: int(c["passes"][0]) - 1]
-        if settings.phase_filter == "adaptive":
-            pixels, count = NOISE_SEGMENT + 1, math.prod(_SEGMENTS)
-            launch(
-                "noise_segments", _SEGMENTS, (pixels,), *raw, c, self._segments, shared=36 * pixels
-            )
-            launch(
-                "noise_level", (1,), (count,), self._segments, c, self._levels, shared=4 * count + 4
-            )
-        known = self._levels, self._disturbance
+        if settings.phase_filter == "adaptive" and not ir_only:  # while the upload runs
+            rotations = rotations_of(self.calibration, settings.p0_scale)
+            self.survey = survey(self._sampler.runs(packet, rotations), settings)
+        note_survey(c, self.survey, settings)
         if settings.noise_model == "measured":
             shared = program.sums_shared_bytes()
-            launch(
-                "read_sums",
-                _TILES,
-                _TILE,
-                self._packet,
-                self._levels,
-                c,
-                self._disturbance,
-                shared=shared,
-            )
+            launch("read_sums", _TILES, _TILE, self._packet, c, self._disturbance, shared=shared)
         phasors, spare = self._phasors
         if past_share(settings) and not ir_only:
             self._enqueue_history(changes=spare)
@@ -142,7 +136,7 @@ class CudaBackend(Backend):
             _TILES,
             _TILE,
             *raw,
-            *known,
+            self._disturbance,
             self._history,
             c,
             phasors,
@@ -155,7 +149,7 @@ class CudaBackend(Backend):
         yield "filter"
 
         votes, last_step = (self._ballots, self._evidence), steps[-1] if steps else 0
-        inputs = phasors, last_step, *known, self._table, self._rays, c
+        inputs = phasors, last_step, self._disturbance, self._table, self._rays, c
         launch("rank", _TILES, _TILE, *inputs, *votes, self._flags)
         yield "rank"
 
@@ -170,9 +164,9 @@ class CudaBackend(Backend):
             launch("find_moving", (1,), (count,), history, self._moving, shared=4 * count)
         launch("forget", _TILES, _TILE, int(self._history_is_stale), self._moving, history)
         self._history_is_stale = False
-        frame = self._packet, self._rotations, self._levels
+        frame = self._packet, self._rotations, self._constants
         launch("find_changes", _TILES, _TILE, *frame, history, changes)
-        inputs = *frame, self._disturbance, changes, self._constants
+        inputs = *frame, self._disturbance, changes
         shared = program.history_shared_bytes()
         launch("take_in_history", _TILES, _TILE, *inputs, history, shared=shared)
 

@@ -23,8 +23,6 @@ _FILES = (
     "project.cu",
 )
 KERNELS = (
-    "noise_segments",
-    "noise_level",
     "read_sums",
     "demodulate_filter",
     "find_moving",
@@ -54,7 +52,6 @@ _DEFINES: dict[str, float] = {
     "IR_MAX": packet.IR_MAX,
     "MAX_RANGE_M": packet.MAX_RANGE_M,
     "MIN_RANGE_M": base.MIN_RANGE_M,
-    "MIN_NOISE": base.MIN_NOISE,
     "LIGHT_X_M": geometry.LIGHT_X_M,
     "WHITE_AMPLITUDE": geometry.WHITE_AMPLITUDE,
     "WHITE_POWER": KINECT.white_power,
@@ -88,7 +85,7 @@ def filter_shared_bytes() -> int:
 
 
 def sums_shared_bytes() -> int:
-    return 5 * 4 * (TILE_WIDTH + 2 * sums.NOISE_REACH + 1) * (TILE_HEIGHT + 2 * sums.ROW_REACH + 2)
+    return 4 * 4 * (TILE_WIDTH + 2 * sums.NOISE_REACH + 1) * (TILE_HEIGHT + 2 * sums.ROW_REACH + 2)
 
 
 def history_shared_bytes() -> int:

@@ -12,19 +12,16 @@ extern __shared__ __align__(16) float shared[];
 // Mirrors CONSTANTS in backends/constants.py. Passed by value, so it is read as constant memory.
 struct Constants {
   int filter, passes, measured, radius, hypotheses, table_size, tabled;
-  float sensor_noise, bilateral_side, bilateral_min_amplitude, bilateral_log2, inverse_tolerance;
+  float bilateral_side, bilateral_min_amplitude, bilateral_log2, inverse_tolerance;
   float contrast2, inverse_target_snr, u_80_16, u_80_120, v_80_120, unwrapping_log2, phase_log2;
   float noise_limit, min_phase_noise, signal_snr2, multipath_phase2, alias_margin, alias_albedo;
   float alias_loss, saturation_amplitude, voting_range, kernel_scale, min_weight_sum, threshold;
-  float min_depth, max_depth, depth_offset, harmonic2, motion_weight, foreign_weight, max_albedo;
-  float past_share;
+  float min_depth, max_depth, depth_offset, motion_weight, max_albedo, past_share;
+  float noise, sum_whitening, harmonic2, foreign;
   float fusion_m[3], noise_g0[3], noise_g1[3], noise_g2[3], noise_gamma[3];
-  float spatial[MAX_RADIUS + 1];
+  float sum_model[3 * TERMS], spatial[MAX_RADIUS + 1];
   float table_u[MAX_TABLE], table_v[MAX_TABLE], table_range[MAX_TABLE];
 };
-
-// What holds for a whole frame: the noise in counts, and two whitened variances.
-enum Level { NOISE, QUIET, FOREIGN };
 
 // Three phasors and the variance of their components. In memory: seven planes.
 struct Pixel {

@@ -25,7 +25,7 @@ __device__ __forceinline__ Steps steps(const unsigned short* packet, int m, int 
   const float third = sample(packet, 3 * m + 2, x, y);
   const float i = (first - 0.5f * (second + third)) * (2.0f / 3);
   if (i != i) return Steps{0, 0, 0, false};
-  return Steps{i, (third - second) * 0.577350269f, (first + second + third) * 0.471404521f, true};
+  return Steps{i, (third - second) * 0.577350269f, (first + second + third) * SUM_SCALE, true};
 }
 
 // Frequency m's phasor before its gain. Returns false, and zero, if a sample is saturated.

@@ -96,11 +96,11 @@ __device__ __forceinline__ Pixel bilateral(int at, const Constants& c) {
 // Shared: seven planes of the tile with a halo of one.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 demodulate_filter(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
-                  const float* __restrict__ levels, const float2* __restrict__ disturbance,
+                  const float2* __restrict__ disturbance,
                   const float* __restrict__ history, const Constants c,
                   float* __restrict__ out, float* __restrict__ ir) {
   const bool whitened = c.filter == ADAPTIVE;
-  const float whitening = whitened ? 1 / levels[NOISE] : 0;
+  const float whitening = whitened ? 1 / c.noise : 0;
   for (int at = tile_thread(); at < HALO_PIXELS; at += TILE_THREADS) {
     const int tile_x = at % HALO_WIDTH - 1, tile_y = at / HALO_WIDTH - 1;
     const int x = (int)blockIdx.x * TILE_WIDTH + tile_x, y = (int)blockIdx.y * TILE_HEIGHT + tile_y;

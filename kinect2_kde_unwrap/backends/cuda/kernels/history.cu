@@ -3,10 +3,10 @@
 
 // One block, a thread a segment. Shared: a float a thread.
 extern "C" __global__ void find_moving(const float* __restrict__ history, float* __restrict__ moving) {
-  const int across = (WIDTH - 3) / NOISE_SEGMENT, i = threadIdx.x;
-  const int first = i / across * NOISE_ROW_STEP * WIDTH + 1 + i % across * NOISE_SEGMENT;
+  const int across = (WIDTH - 3) / MOVING_SEGMENT, i = threadIdx.x;
+  const int first = i / across * ROW_STEP * WIDTH + 1 + i % across * MOVING_SEGMENT;
   float changed = 0;
-  for (int step = 0; step < NOISE_SEGMENT; ++step) changed += history[7 * PIXELS + first + step];
+  for (int step = 0; step < MOVING_SEGMENT; ++step) changed += history[7 * PIXELS + first + step];
   shared[i] = changed > 0;
   __syncthreads();
   if (i == 0) {
@@ -39,10 +39,10 @@ __device__ __forceinline__ bool fresh_pixel(const unsigned short* packet, const 
 // `changes` gets each component's change, and in place of a variance their power.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 find_changes(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
-             const float* __restrict__ levels, const float* __restrict__ history,
+             const Constants c, const float* __restrict__ history,
              float* __restrict__ changes) {
   const int at = pixel_y() * WIDTH + pixel_x();
-  const float noise = levels[NOISE];
+  const float noise = c.noise;
   Pixel pixel, change = load_pixel(history, PIXELS, at);
   const bool known = fresh_pixel(packet, rotations, noise, pixel) && change.variance > 0;
   const float spread = (1 + change.variance / square(noise)) * (1 + SHOT_SHARE * sqrtf(power(pixel)));
@@ -60,8 +60,8 @@ find_changes(const unsigned short* __restrict__ packet, const float* __restrict_
 // Shared: six planes of sums down the columns.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 take_in_history(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
-                const float* __restrict__ levels, const float2* __restrict__ disturbance,
-                const float* __restrict__ changes, const Constants c, float* __restrict__ history) {
+                const Constants c, const float2* __restrict__ disturbance,
+                const float* __restrict__ changes, float* __restrict__ history) {
   const int x = pixel_x(), y = pixel_y(), at = y * WIDTH + x;
   for (int column = threadIdx.x; column < COLUMNS_WIDTH; column += TILE_WIDTH) {
     const int near_x = (int)blockIdx.x * TILE_WIDTH + column - CHANGE_REACH;
@@ -89,7 +89,7 @@ take_in_history(const unsigned short* __restrict__ packet, const float* __restri
   }
   const float change = fmaxf(changes[6 * PIXELS + at], fmaxf(near, wide / 3) / square(CHANGE_SIDE));
 
-  const float noise = levels[NOISE], variance = disturbance[at].x;
+  const float noise = c.noise, variance = disturbance[at].x;
   Pixel pixel, past = load_pixel(history, PIXELS, at);
   const float to_counts = fresh_pixel(packet, rotations, noise, pixel) ? noise : 0;
   const float past_variance = past.variance / square(noise);

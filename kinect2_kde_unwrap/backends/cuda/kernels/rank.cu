@@ -43,7 +43,7 @@ __device__ __forceinline__ void search(const float* turns, float cost_log2, cons
 // `ballots` gets (range, weight) a hypothesis; `evidence` gets (own signal, least amplitude);
 // `flags` gets what to blame if the pixel is rejected.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-rank(const float* __restrict__ planes, const int step, const float* __restrict__ levels,
+rank(const float* __restrict__ planes, const int step,
      const float2* __restrict__ disturbance, const unsigned* __restrict__ table,
      const float* __restrict__ rays, const Constants c,
      float2* __restrict__ ballots, float2* __restrict__ evidence,
@@ -51,8 +51,8 @@ rank(const float* __restrict__ planes, const int step, const float* __restrict__
   const int x = pixel_x(), y = pixel_y(), at = y * WIDTH + x;
   const Pixel pixel = step ? adaptive_cross(planes, x, y, step, c) : load_pixel(planes, PIXELS, at);
   const bool whitened = c.filter == ADAPTIVE;
-  const float sigma = whitened ? levels[NOISE] : 0;
-  const float disturbed = c.measured ? disturbance[at].y + levels[FOREIGN] : 0;
+  const float sigma = whitened ? c.noise : 0;
+  const float disturbed = c.measured ? disturbance[at].y + c.foreign : 0;
 
   float amplitudes[3], turns[3], variances = 0;
 #pragma unroll
@@ -68,7 +68,7 @@ rank(const float* __restrict__ planes, const int step, const float* __restrict__
   int cause;
   if (c.measured) {
     const float own_power = power(pixel), variance = pixel.variance + disturbed;
-    const int culprit = levels[FOREIGN] > 0 ? FLAG_FOREIGN_LIGHT : FLAG_MOTION;
+    const int culprit = c.foreign > 0 ? FLAG_FOREIGN_LIGHT : FLAG_MOTION;
     cause = disturbed > pixel.variance ? culprit : FLAG_MULTIPATH;
     if (own_power <= CLEAR_SNR * pixel.variance) cause = FLAG_WEAK;
     snr = own_power / variance + 1e-6f;
