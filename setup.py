@@ -7,8 +7,8 @@ NAME = "kinect2_kde_unwrap"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text("utf-8"))[0]
 
 EXTRAS = {
-    "bags": ["rosbags>=0.11.1,<0.12", "zstandard", "lz4"],
-    "hdf5": ["h5py"],
+    "bags": ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"],
+    "hdf5": ["h5py>=3.6"],
     "plot": ["matplotlib>=3.5"],
     "trace": ["mitsuba>=3.6"],
     "mesh": [
@@ -48,7 +48,7 @@ setup(
         (f"share/{NAME}/launch", sorted(map(str, Path("launch").glob("*.py")))),
         (f"share/{NAME}/config", sorted(map(str, Path("config").glob("*.*")))),
     ],
-    install_requires=["numpy>=1.26", "numba>=0.59", "pyyaml", "pillow", "tqdm"],
+    install_requires=["numpy>=1.26", "numba>=0.59", "pyyaml>=5.4.1", "pillow>=9.0.1", "tqdm>=4.57"],
     extras_require=EXTRAS,
     entry_points={
         "console_scripts": [

@@ -8,7 +8,7 @@ from .decoder import Decoder, Frame
 from .errors import InputError, InputWarning, Kinect2Error, UnavailableError
 from .method.any_sensor import unwrap
 from .method.flags import Flag
-from .recordings import Recording, open_recording
+from .recordings import LiveSensor, Recording, open_recording
 from .sensor.calibration import Calibration, Intrinsics
 from .sensor.packet import Packet
 from .settings import Settings
@@ -23,6 +23,7 @@ __all__ = [
     "InputWarning",
     "Intrinsics",
     "Kinect2Error",
+    "LiveSensor",
     "Packet",
     "Recording",
     "Settings",

@@ -9,7 +9,7 @@ from .simulation import ALL_SCENES
 
 # The others can only be set at start.
 LIVE_BRIDGE_OPTIONS = frozenset(
-    {"max_rate", "lazy", "exposure", "exposure_ms", "exposure_gain", "exposure_compensation"}
+    "max_rate lazy exposure exposure_ms exposure_gain exposure_compensation led_0 led_1".split()
 )
 
 
@@ -38,6 +38,8 @@ class BridgeOptions(Options):
     exposure_compensation: float = option(0.0, "auto: darker or brighter", -2, 2)
     exposure_ms: float = option(10.0, "flicker_free, manual: over 33 halves the rate", 0.1, 66)
     exposure_gain: float = option(1.0, "manual: analogue gain", 1, 4)
+    led_0: int = option(-1, "device: brightness of the first LED; -1 leaves it", -1, 1000)
+    led_1: int = option(-1, "device: brightness of the second LED; -1 leaves it", -1, 1000)
 
 
 @dataclass(frozen=True)

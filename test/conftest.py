@@ -14,7 +14,7 @@ from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.recordings.directory import write_directory
 from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from kinect2_kde_unwrap.transport import private_environment, profile_environment
-from support import cupy_on_host, released, scenes
+from support import cupy_on_host, released, scenes, usb
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
 collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
@@ -96,6 +96,16 @@ def graph(tmp_path):
     graph = Graph(tmp_path)
     yield graph
     graph.close()
+
+
+@pytest.fixture(scope="session")
+def usb_libraries(tmp_path_factory):
+    return usb.build_libraries(tmp_path_factory.mktemp("usb"))
+
+
+@pytest.fixture
+def sensors(usb_libraries, tmp_path):
+    return usb.Sensors(usb_libraries, tmp_path / "sensors")
 
 
 @pytest.fixture

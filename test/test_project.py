@@ -50,7 +50,8 @@ def test_a_pages_links_commands_and_examples_work(
     (tmp_path / "rgbd").symlink_to(color_path)
     monkeypatch.chdir(tmp_path)
     for example in re.findall(r"(?s)```python\n(.*?)```", text):
-        exec(example, {})
+        if "LiveSensor" not in example:  # test_live.py runs that one
+            exec(example, {})
 
 
 @pytest.mark.parametrize("name", ["kinect2.yaml", "navigation.yaml", "fixed_installation.yaml"])

@@ -12,6 +12,7 @@ from ..outputs.files import whole_file
 from ..sensor.device import SHIM_SOURCE, load_shim, shim_path
 
 _HEADER = "include/libfreenect2/libfreenect2.hpp"
+_LIBRARIES = ("-lfreenect2", "-lusb-1.0")
 _PREFIXES = ("~/freenect2", "/usr/local", "/usr")
 
 
@@ -36,8 +37,11 @@ def run(arguments: Namespace) -> None:
     for folder in filter(Path.is_dir, (prefix / "lib", prefix / "lib64")):
         flags += [f"-L{folder}", f"-Wl,-rpath,{folder}"]
     with whole_file(shim_path()) as partial:
-        command = [*compiler, *flags, str(SHIM_SOURCE), "-lfreenect2", "-o", str(partial)]
+        command = [*compiler, *flags, str(SHIM_SOURCE), *_LIBRARIES, "-o", str(partial)]
         if subprocess.run(command, check=False).returncode:
-            raise UnavailableError("the shim did not compile; the compiler's message is above")
+            raise UnavailableError(
+                "the shim did not compile; it needs libusb-1.0-0-dev, and the compiler's message "
+                "is above"
+            )
     load_shim()
     print(f"built {shim_path()} against libfreenect2 in {prefix}")

@@ -17,7 +17,7 @@ from ..decoder import Decoder
 from ..errors import Kinect2Error
 from ..extras import require
 from ..sensor.calibration import Calibration
-from ..sensor.device import load_shim, outdated_advice
+from ..sensor.device import USBFS_ADVICE, USBFS_MEMORY, load_shim, outdated_advice
 from ..sensor.packet import Packet
 from ..settings import Settings
 from ..simulation import Simulator, make_scene
@@ -30,6 +30,7 @@ _UDEV_FOLDERS = ("/etc/udev/rules.d", "/lib/udev/rules.d", "/usr/lib/udev/rules.
 _SOCKET_SETTINGS = Path("/proc/sys/net/core")
 _SOCKET_BYTES = 4 * 2**20
 _SEGMENTS_NEEDED = 4
+_USB_MEMORY_MB = 16
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -62,6 +63,15 @@ def _udev() -> str:
         if b"045e" in text and b"02c4" in text:
             return f"ok, {rules}"
     return "no rule for the Kinect v2; copy libfreenect2's 90-kinect2.rules to /etc/udev/rules.d"
+
+
+def _usb_memory() -> str:
+    if not USBFS_MEMORY.exists():
+        return "usbfs_memory_mb cannot be read here"
+    megabytes = int(USBFS_MEMORY.read_text())
+    if not megabytes or megabytes > _USB_MEMORY_MB:
+        return f"ok, usbfs_memory_mb is {megabytes or 'unlimited'}"
+    return f"{megabytes} MiB leaves no room: {USBFS_ADVICE}"
 
 
 def _shared_memory() -> str:
@@ -110,6 +120,7 @@ def run(arguments: Namespace) -> int:
         "CuPy": partial(_versions, "cupy"),
         "sensor": lambda: outdated_advice(load_shim()) or "the libfreenect2 shim loads",
         "udev": _udev,
+        "USB memory": _usb_memory,
         "/dev/shm": _shared_memory,
         "sockets": _sockets,
         "cpu": partial(_backend, "cpu", settings),

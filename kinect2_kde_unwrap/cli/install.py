@@ -10,8 +10,8 @@ from ..extras import MIN_VERSIONS, in_virtual_environment, is_older, private_env
 # The same as in setup.py; a test holds that.
 PACKAGES = {
     "": ["numba>=0.59"],
-    "bags": ["rosbags>=0.11.1,<0.12", "zstandard", "lz4"],
-    "hdf5": ["h5py"],
+    "bags": ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"],
+    "hdf5": ["h5py>=3.6"],
     "plot": ["matplotlib>=3.5"],
     "trace": ["mitsuba>=3.6"],
     "mesh": [

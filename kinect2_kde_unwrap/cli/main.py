@@ -11,6 +11,7 @@ from ..errors import InputWarning, Kinect2Error
 from . import (
     bench,
     build_shim,
+    check,
     decode,
     doctor,
     evaluate,
@@ -20,10 +21,13 @@ from . import (
     info,
     install,
     mesh,
+    record,
     simulate,
 )
 
 COMMANDS = (
+    record,
+    check,
     info,
     decode,
     simulate,

@@ -61,9 +61,8 @@ def decode_jpeg(data: Buffer, full_size: bool) -> NDArray[np.uint8]:
 
 def encode_jpeg(rgb: NDArray[np.uint8]) -> bytes:
     """An unmirrored image of any size, in the sensor's form."""
-    image = Image.fromarray(rgb[:, ::-1]).resize(
-        (COLOR_WIDTH, COLOR_HEIGHT), Image.Resampling.BILINEAR
-    )
+    bilinear = getattr(Image, "Resampling", Image).BILINEAR  # Humble's Pillow has no such class
+    image = Image.fromarray(rgb[:, ::-1]).resize((COLOR_WIDTH, COLOR_HEIGHT), bilinear)
     file = io.BytesIO()
     image.save(file, "JPEG", quality=92, subsampling="4:2:2")
     return file.getvalue()

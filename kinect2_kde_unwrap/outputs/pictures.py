@@ -24,6 +24,10 @@ def colour_depth(depth: NDArray) -> NDArray[np.uint8]:
     return (colours * np.isfinite(depth)[..., None]).astype(np.uint8)
 
 
+def grey(shares: NDArray) -> NDArray[np.uint8]:
+    return np.dstack([(np.clip(np.nan_to_num(shares), 0, 1) * 255).astype(np.uint8)] * 3)
+
+
 def side_by_side(panels: Mapping[str, NDArray]) -> NDArray[np.uint8]:
     """RGB panels in a row, each under its caption."""
     captioned = []
@@ -36,11 +40,10 @@ def side_by_side(panels: Mapping[str, NDArray]) -> NDArray[np.uint8]:
 
 
 def preview(depth: NDArray, confidence: NDArray) -> NDArray[np.uint8]:
-    grey = np.dstack([(np.clip(confidence, 0, 1) * 255).astype(np.uint8)] * 3)
     return side_by_side(
         {
             f"depth: {DEPTH_KEY}": colour_depth(depth),
-            "confidence: black 0, white 1": grey,
+            "confidence: black 0, white 1": grey(confidence),
         }
     )
 

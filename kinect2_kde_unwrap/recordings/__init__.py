@@ -2,5 +2,6 @@
 
 from .base import Recording
 from .detect import open_recording
+from .live import LiveSensor
 
-__all__ = ["Recording", "open_recording"]
+__all__ = ["LiveSensor", "Recording", "open_recording"]

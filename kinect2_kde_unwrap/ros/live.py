@@ -1,19 +1,18 @@
 """The live sensor as a source. libfreenect2 can hang in any call, so none is waited for."""
 
-import ctypes
 import threading
 import time
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..bridge_options import BridgeOptions
 from ..color import ColorFrame, FactoryColor
-from ..errors import InputError, Kinect2Error
+from ..errors import Kinect2Error
+from ..recordings.live import ADJUSTMENTS, FIRST_FRAME_S, SILENCE_S, LiveSensor
 from ..sensor.calibration import Calibration
-from ..sensor.clock import DeviceClock
-from ..sensor.device import EXPOSURE_MODES, Device, Exposure, outdated_advice
+from ..sensor.device import load_shim, outdated_advice
 from ..sensor.packet import Packet
 
-_OPENING_S, _FIRST_FRAME_S, _SILENCE_S = 20.0, 4.0, 2.0
+_OPENING_S = 20.0
 _CLOSING_S, _RETRY_S, _POLL_S = 3.0, 1.0, 0.1
 # So that a subscriber that restarts does not restart the sensor.
 _IDLE_S = 3.0
@@ -36,65 +35,44 @@ class Outlet(Protocol):
     def warn_throttled(self, message: str) -> None: ...
 
 
-def _exposure(options: BridgeOptions) -> tuple[float, ...]:
-    if not options.color:
-        return ()
-    mode = 1 + EXPOSURE_MODES.index(options.exposure)
-    return mode, options.exposure_compensation, options.exposure_ms, options.exposure_gain
+def _adjustments(options: BridgeOptions) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ADJUSTMENTS}
 
 
 class _Connection(threading.Thread):
     """One run of the sensor, from opening to closing. If it hangs it is left behind."""
 
-    def __init__(self, outlet: Outlet, shim: ctypes.CDLL) -> None:
+    def __init__(self, outlet: Outlet) -> None:
         super().__init__(name="kinect2", daemon=True)
-        self._outlet, self._shim = outlet, shim
-        self.exposure = _exposure(outlet.options)
+        self._outlet = outlet
         self.ending = threading.Event()
         self.deadline = time.monotonic() + _OPENING_S
         self.failure = "the Kinect v2 does not answer; plug it in again"
 
     def run(self) -> None:
-        serial = self._outlet.options.serial
+        outlet, options = self._outlet, self._outlet.options
+        hooks = {"warn": outlet.warn_throttled, "now_ns": outlet.now_ns}
         try:
-            device = Device(self._shim, serial and serial.zfill(12), Exposure(*self.exposure))
-            try:
-                self.failure = f"sensor {device.serial} sends nothing; is it unplugged?"
+            with LiveSensor(options.serial, options.color, **hooks) as sensor:
+                self.failure = sensor.silence
                 if not self.ending.is_set():
-                    self._announce(device)
-                    self._forward(device)
-            finally:
-                device.close()
+                    outlet.announce(sensor.calibration, sensor.color_calibration)
+                    self._forward(sensor)
         except Exception as error:  # reported, since a thread's end would otherwise go unseen
             self.failure = str(error) if isinstance(error, Kinect2Error) else repr(error)
 
-    def _announce(self, device: Device) -> None:
-        calibration, color = device.calibration(), None
-        try:
-            color = (
-                FactoryColor(device.color_values(), calibration.intrinsics)
-                if device.has_color
-                else None
-            )
-        except InputError as error:
-            self._outlet.warn_throttled(str(error))
-        self._outlet.announce(calibration, color)
-        self.deadline = time.monotonic() + _FIRST_FRAME_S
-
-    def _forward(self, device: Device) -> None:
-        outlet, clock = self._outlet, DeviceClock()
+    def _forward(self, sensor: LiveSensor) -> None:
+        outlet, self.deadline = self._outlet, time.monotonic() + FIRST_FRAME_S
         while not self.ending.is_set():
-            reading = device.read_any(timeout_ms=200)
-            if reading is None or self.ending.is_set():
+            sensor.adjust(**_adjustments(outlet.options))
+            frame = sensor.read()
+            if frame is None or self.ending.is_set():
                 continue
-            data = memoryview(reading.data)
-            if not reading.is_color:
-                self.deadline = time.monotonic() + _SILENCE_S
-                outlet.send(
-                    Packet(data, clock.stamp_ns(reading.ticks, outlet.now_ns()), reading.sequence)
-                )
-            elif (stamp_ns := clock.color_stamp_ns(reading.ticks)) is not None:
-                outlet.send_color(ColorFrame(data, stamp_ns, reading.sequence))
+            if isinstance(frame, Packet):
+                self.deadline = time.monotonic() + SILENCE_S
+                outlet.send(frame)
+            else:
+                outlet.send_color(frame)
 
 
 def _watch(outlet: Outlet, connection: _Connection) -> bool:
@@ -106,20 +84,19 @@ def _watch(outlet: Outlet, connection: _Connection) -> bool:
             return True
         if not outlet.options.lazy or outlet.is_read:
             read_at = now
-        # The exposure can only be set while the sensor is stopped.
-        if now - read_at > _IDLE_S or _exposure(outlet.options) != connection.exposure:
+        if now - read_at > _IDLE_S:
             break
     return False
 
 
-def stream(outlet: Outlet, shim: ctypes.CDLL) -> None:
-    if advice := outdated_advice(shim):
+def stream(outlet: Outlet) -> None:
+    if advice := outdated_advice(load_shim()):
         outlet.warn_throttled(advice)
     while not outlet.stopping.is_set():
         if outlet.options.lazy and not outlet.is_read:
             outlet.wait_for_subscriber()
             continue
-        connection = _Connection(outlet, shim)
+        connection = _Connection(outlet)
         connection.start()
         failed = _watch(outlet, connection)
         connection.ending.set()

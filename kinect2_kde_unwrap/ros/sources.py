@@ -34,8 +34,8 @@ def open_source(options: BridgeOptions) -> Source:
         scene = scene_named(options.scene, options.seed)
         return lambda outlet: _simulate(outlet, scene)
     if options.source == "device" or (options.source == "auto" and not options.recording):
-        shim = load_shim()
-        return lambda outlet: stream(outlet, shim)
+        load_shim()
+        return stream
     if not options.recording:
         raise InputError("source 'recording' needs the parameter 'recording'")
     recording = open_recording(

@@ -3,6 +3,7 @@
 import array
 import ctypes
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +13,16 @@ from .calibration import P0_REPLY_BYTES, Calibration, Intrinsics, p0_from_reply
 from .packet import PACKET_BYTES
 
 SHIM_SOURCE = Path(__file__).with_name("shim.cpp")
-# Version 1 has no colour, and may block for ever in a read.
-_ABI_VERSION = 2
+_ABI_VERSION = 3
+_LACKS = {
+    1: "without colour and unable to restart a stalled sensor",
+    2: "which sets the exposure too early, hides errors and can cut off another program",
+}
+USBFS_MEMORY = Path("/sys/module/usbcore/parameters/usbfs_memory_mb")
+USBFS_ADVICE = (
+    "each sensor takes 16.5 MB of usbfs_memory_mb, which is 16 by default; run: "
+    f"echo 128 | sudo tee {USBFS_MEMORY}"
+)
 EXPOSURE_MODES = ("auto", "flicker_free", "manual")
 # By the shim's `Status`.
 _FAILURES = {
@@ -23,7 +32,8 @@ _FAILURES = {
     3: "several sensors are connected; set the parameter 'serial' to one of them",
     4: "no Kinect v2 has serial {serial}; connected are",
     5: "the Kinect v2 does not start; is another program using it, or is it on USB 2?",
-    6: "setting the exposure needs libfreenect2 0.2.1 or later; update it and rebuild the shim",
+    6: "the exposure and the LEDs need libfreenect2 0.2.1 or later; update it and rebuild the shim",
+    7: "the Kinect v2 is in use by another program",
 }
 
 
@@ -45,7 +55,7 @@ def load_shim() -> ctypes.CDLL:
         raise UnavailableError(
             f"the libfreenect2 shim does not load ({error}); {advice}"
         ) from error
-    if version not in (1, _ABI_VERSION):
+    if version not in (*_LACKS, _ABI_VERSION):
         raise UnavailableError(f"the libfreenect2 shim {path} is of another version; {advice}")
     pointer, size = ctypes.c_void_p, ctypes.c_size_t
     shim.k2_calibration.argtypes, shim.k2_calibration.restype = [pointer] * 3 + [size], size
@@ -58,17 +68,23 @@ def load_shim() -> ctypes.CDLL:
         shim.k2_start.argtypes = [ctypes.c_char_p, pointer, pointer, pointer, size]
         shim.k2_next.argtypes, shim.k2_next.restype = [*reading, pointer], size
         shim.k2_color_calibration.argtypes, shim.k2_color_calibration.restype = [pointer] * 2, None
+    if version == _ABI_VERSION:
+        shim.k2_adjust.argtypes = [pointer] * 3
+        shim.k2_errors.argtypes, shim.k2_errors.restype = [pointer, size], None
     return shim
 
 
 def outdated_advice(shim: ctypes.CDLL) -> str:
     """Empty if the shim is current."""
-    if shim.k2_abi_version() == _ABI_VERSION:
+    if not (lack := _LACKS.get(shim.k2_abi_version())):
         return ""
-    return (
-        "the libfreenect2 shim is an old one, without colour and unable to restart a stalled "
-        "sensor; rebuild it with 'kinect2-kde build-shim'"
-    )
+    return f"the libfreenect2 shim is an old one, {lack}; rebuild it with 'kinect2-kde build-shim'"
+
+
+def _explained(errors: str) -> str:
+    # Older versions of libusb report a lack of memory as an error of input or output.
+    starved = re.search("failed to submit transfer: LIBUSB_ERROR_(NO_MEM|IO)", errors)
+    return f"{errors} It may be memory: {USBFS_ADVICE}" if starved else errors
 
 
 class Exposure(ctypes.Structure):
@@ -92,7 +108,7 @@ class Device:
 
     def __init__(self, shim: ctypes.CDLL, serial: str = "", color: Exposure | None = None) -> None:
         self._shim, self._handle = shim, ctypes.c_void_p()
-        self._is_old = bool(outdated_advice(shim))
+        self._is_old = shim.k2_abi_version() == 1
         self.has_color = bool(color and color.mode) and not self._is_old
         self._buffer: array.array | None = None
         text = ctypes.create_string_buffer(1024)
@@ -104,8 +120,23 @@ class Device:
         detail = text.value.decode(errors="replace").strip()
         if status:
             failure = _FAILURES[status].format(serial=serial)
-            raise UnavailableError(f"{failure} ({detail})" if detail else failure)
+            raise UnavailableError(f"{failure} ({_explained(detail)})" if detail else failure)
         self.serial = detail
+
+    def adjust(self, color: Exposure, led_levels: tuple[int, int]) -> None:
+        """While it streams. A negative level leaves that LED as it is."""
+        if advice := outdated_advice(self._shim):
+            raise UnavailableError(f"the exposure and the LEDs cannot be changed: {advice}")
+        levels = (ctypes.c_int * 2)(*led_levels)
+        if status := self._shim.k2_adjust(self._handle, ctypes.byref(color), levels):
+            raise UnavailableError(_FAILURES[status])
+
+    def errors(self) -> str:
+        """What libfreenect2 has logged since it was last asked."""
+        text = ctypes.create_string_buffer(1024)
+        if not outdated_advice(self._shim):
+            self._shim.k2_errors(text, len(text))
+        return _explained(text.value.decode(errors="replace").strip())
 
     def calibration(self) -> Calibration:
         values, reply = (ctypes.c_float * 9)(), ctypes.create_string_buffer(P0_REPLY_BYTES)

@@ -2,6 +2,12 @@
 #include <libfreenect2/logger.h>
 #include <libfreenect2/packet_pipeline.h>
 
+#include <libusb-1.0/libusb.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include <cerrno>
 #include <chrono>
 #include <condition_variable>
 #include <cstdint>
@@ -10,6 +16,7 @@
 #include <deque>
 #include <libfreenect2/frame_listener.hpp>
 #include <libfreenect2/libfreenect2.hpp>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <string>
@@ -17,7 +24,7 @@
 namespace {
 
 // Mirrored in device.py.
-enum Status { OK, NO_SENSOR, NO_PERMISSION, AMBIGUOUS, OTHER_SERIAL, FAILED, NO_EXPOSURE };
+enum Status { OK, NO_SENSOR, NO_PERMISSION, AMBIGUOUS, OTHER_SERIAL, FAILED, NO_EXPOSURE, IN_USE };
 
 // libfreenect2 tells why a call failed only through its one global logger.
 struct ErrorLog : libfreenect2::Logger {
@@ -29,7 +36,7 @@ struct ErrorLog : libfreenect2::Logger {
   void log(Level level, const std::string& message) override {
     if (level > Error) return;
     std::lock_guard<std::mutex> lock(mutex);
-    if (errors.size() < 1000) errors += message + " ";
+    if (errors.size() < 1000 && errors.find(message) == std::string::npos) errors += message + " ";
   }
 
   std::string take() {
@@ -78,7 +85,56 @@ struct Queue : libfreenect2::FrameListener {
   }
 };
 
+// Keeps other processes off a sensor from before it is reset until it is closed. The name of an
+// abstract socket needs no file, and is free again however its process ends.
+struct Reservation {
+  int socket = ::socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  ~Reservation() { close(socket); }
+
+  // One for all of this process, which may have left a connection behind that hangs.
+  static std::shared_ptr<Reservation> of(const std::string& serial) {
+    static std::mutex mutex;
+    static std::map<std::string, std::weak_ptr<Reservation>> held;
+    std::lock_guard<std::mutex> lock(mutex);
+    if (auto own = held[serial].lock()) return own;
+    auto made = std::make_shared<Reservation>();
+    sockaddr_un name = {AF_UNIX, {}};
+    std::snprintf(name.sun_path + 1, sizeof name.sun_path - 1, "kinect2-kde %s", serial.c_str());
+    const bool failed = bind(made->socket, reinterpret_cast<sockaddr*>(&name), sizeof name);
+    if (failed && errno == EADDRINUSE) return nullptr;
+    return held[serial] = made, made;
+  }
+};
+
+// libfreenect2 resets a sensor before it claims it, which would cut off any program that has it.
+bool is_claimed(const std::string& serial) {
+  libusb_context* usb;
+  if (libusb_init(&usb)) return false;
+  libusb_device** devices;
+  const ssize_t count = libusb_get_device_list(usb, &devices);
+  bool claimed = false;
+  for (ssize_t i = 0; i < count; ++i) {
+    libusb_device_descriptor about;
+    libusb_device_handle* handle;
+    if (libusb_get_device_descriptor(devices[i], &about) || about.idVendor != 0x045e) continue;
+    if (about.idProduct != 0x02c4 && about.idProduct != 0x02d8) continue;
+    if (libusb_open(devices[i], &handle)) continue;
+    unsigned char text[256] = {};
+    libusb_get_string_descriptor_ascii(handle, about.iSerialNumber, text, sizeof text - 1);
+    if (serial == reinterpret_cast<char*>(text)) {
+      const int result = libusb_claim_interface(handle, 0);
+      if (result == 0) libusb_release_interface(handle, 0);
+      claimed = result == LIBUSB_ERROR_BUSY;
+    }
+    libusb_close(handle);
+  }
+  if (count >= 0) libusb_free_device_list(devices, 1);
+  libusb_exit(usb);
+  return claimed;
+}
+
 struct Sensor {
+  std::shared_ptr<Reservation> reservation;
   Queue queue;  // it outlives the context, which closes the device
   libfreenect2::Freenect2 context;
   libfreenect2::Freenect2Device* device = nullptr;       // the context owns it
@@ -91,43 +147,71 @@ struct Color {
   float compensation, exposure_ms, gain;
 };
 
+template <typename Device, typename Led>
+void light(Device* device, void (Device::*set)(Led), int id, int level) {
+  Led led = {};
+  led.LedId = id, led.StartLevel = led.StopLevel = level;
+  (device->*set)(led);
+}
+
 // These calls came with libfreenect2 0.2.1, whose version macros are those of 0.2.0.
 template <typename Device>
-auto expose(Device* device, const Color& color, int) -> decltype(device->setColorAutoExposure(0), true) {
+auto adjust(Device* device, const Color& color, const int* levels, int)
+    -> decltype(device->setColorAutoExposure(0), &Device::setLedStatus, true) {
   if (color.mode == Color::AUTOMATIC) device->setColorAutoExposure(color.compensation);
   if (color.mode == Color::FLICKER_FREE) device->setColorSemiAutoExposure(color.exposure_ms);
   if (color.mode == Color::MANUAL) device->setColorManualExposure(color.exposure_ms, color.gain);
+  for (int id = 0; id < 2; ++id) {
+    if (levels[id] >= 0) light(device, &Device::setLedStatus, id, levels[id]);
+  }
   return true;
 }
 
 template <typename Device>
-bool expose(Device*, const Color& color, long) {
-  return color.mode <= Color::AUTOMATIC && color.compensation == 0;
+bool adjust(Device*, const Color& color, const int* levels, long) {
+  return color.mode <= Color::AUTOMATIC && color.compensation == 0 && (levels[0] & levels[1]) < 0;
 }
 
-Status start(Sensor& sensor, const std::string& serial, const Color& color, std::string& detail) {
-  const int count = sensor.context.enumerateDevices();
+Status start_listed(std::unique_ptr<Sensor>& sensor, int index, bool color, std::string& detail) {
+  const std::string serial = sensor->context.getDeviceSerialNumber(index);
+  sensor->reservation = Reservation::of(serial);
+  if (!sensor->reservation || is_claimed(serial)) return detail = serial, IN_USE;
+  sensor->pipeline = new libfreenect2::DumpPacketPipeline;
+  libfreenect2::Freenect2Device* device = sensor->context.openDevice(index, sensor->pipeline);
+  sensor->device = device;
+  detail = error_log().take();
+  if (!device) return FAILED;
+  // After a reset libfreenect2 may list the sensors again, and open the same index.
+  if (device->getSerialNumber() != serial) {
+    return detail = "sensor " + device->getSerialNumber() + " answered for " + serial, FAILED;
+  }
+  device->setIrAndDepthFrameListener(&sensor->queue);
+  device->setColorFrameListener(&sensor->queue);
+  if (device->startStreams(color, true)) return OK;
+  detail = error_log().take();
+  // The colour transfers are in flight, and only a started sensor cancels them before it frees
+  // them. If it does not even start without streams, it is safer never to close it.
+  if (color && detail.find("submi") != std::string::npos && !device->startStreams(false, false)) {
+    sensor.release()->reservation.reset();
+  }
+  return FAILED;
+}
+
+Status start(std::unique_ptr<Sensor>& sensor, const std::string& serial, bool color,
+             std::string& detail) {
+  const int count = sensor->context.enumerateDevices();
   int index = serial.empty() && count == 1 ? 0 : -1;
   for (int i = 0; i < count; ++i) {
-    const std::string found = sensor.context.getDeviceSerialNumber(i);
+    const std::string found = sensor->context.getDeviceSerialNumber(i);
     detail += (i ? ", " : "") + found;
     if (found == serial) index = i;
   }
   Status status = count == 0 ? NO_SENSOR : serial.empty() ? AMBIGUOUS : OTHER_SERIAL;
-  if (index >= 0) {
-    sensor.pipeline = new libfreenect2::DumpPacketPipeline;
-    sensor.device = sensor.context.openDevice(index, sensor.pipeline);
-    if (sensor.device) {
-      sensor.device->setIrAndDepthFrameListener(&sensor.queue);
-      sensor.device->setColorFrameListener(&sensor.queue);
-      if (!expose(sensor.device, color, 0)) return NO_EXPOSURE;
-      if (sensor.device->startStreams(color.mode != Color::OFF, true)) return OK;
-    }
-    status = FAILED;
-  }
+  if (index >= 0) status = start_listed(sensor, index, color, detail);
+  if (status == OK) return status;
   const std::string errors = error_log().take();
-  if (errors.find("LIBUSB_ERROR_ACCESS") != std::string::npos) status = NO_PERMISSION;
-  if (status != AMBIGUOUS && status != OTHER_SERIAL) detail = errors;
+  if ((detail + errors).find("LIBUSB_ERROR_ACCESS") != std::string::npos) status = NO_PERMISSION;
+  if (status == NO_SENSOR || status == NO_PERMISSION) detail += errors;
   return status;
 }
 
@@ -135,7 +219,7 @@ Status start(Sensor& sensor, const std::string& serial, const Color& color, std:
 
 extern "C" {
 
-int k2_abi_version() { return 2; }
+int k2_abi_version() { return 3; }
 
 // Opens a sensor and starts its streams. `text` gets its serial, or the failure's detail.
 int k2_start(const char* serial, const Color* color, void** handle, char* text, size_t text_size) {
@@ -147,7 +231,7 @@ int k2_start(const char* serial, const Color* color, void** handle, char* text, 
   try {
     error_log().take();
     std::unique_ptr<Sensor> sensor(new Sensor);
-    status = start(*sensor, serial, *color, detail);
+    status = start(sensor, serial, color->mode != Color::OFF, detail);
     if (status == OK) {
       detail = sensor->device->getSerialNumber();
       *handle = sensor.release();
@@ -158,6 +242,16 @@ int k2_start(const char* serial, const Color* color, void** handle, char* text, 
   }
   std::snprintf(text, text_size, "%s", detail.c_str());
   return status;
+}
+
+// For a started sensor; the streams go on. A negative level leaves that LED as it is.
+int k2_adjust(void* handle, const Color* color, const int* led_levels) {
+  return adjust(static_cast<Sensor*>(handle)->device, *color, led_levels, 0) ? OK : NO_EXPOSURE;
+}
+
+// The errors that libfreenect2 has logged since it was last asked. Most calls report no others.
+void k2_errors(char* text, size_t text_size) {
+  std::snprintf(text, text_size, "%s", error_log().take().c_str());
 }
 
 // Gives fx fy cx cy k1 k2 k3 p1 p2, and returns how many bytes of the P0 reply were copied.

@@ -1,9 +1,6 @@
 """The real shim and the real libfreenect2, over a stand-in for libusb."""
 
-import os
 import signal
-import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,76 +8,33 @@ import pytest
 pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import messages
-from kinect2_kde_unwrap.cli import build_shim
-from kinect2_kde_unwrap.cli.main import main
-from kinect2_kde_unwrap.sensor.calibration import p0_to_reply
+from kinect2_kde_unwrap.simulation import SensorModel, Simulator
 from support import scenes
-
-FIRST, SECOND = "014101745147", "222222222222"
-PLACES = [os.environ.get("FREENECT2_PREFIX", ""), "~/freenect2", "/usr/local", "/usr"]
-PREFIX = next(
-    (p for p in PLACES if p and Path(p, "include/libfreenect2").expanduser().exists()), None
-)
-pytestmark = pytest.mark.skipif(not PREFIX, reason="needs libfreenect2; see FREENECT2_PREFIX")
+from support.graph import pixels
+from support.usb import FIRST, SECOND, build_shim
 
 
-def build(path, source=None):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("KINECT2_KDE_SHIM", str(path))
-        patch.setattr(build_shim, "SHIM_SOURCE", source or build_shim.SHIM_SOURCE)
-        assert main(["build-shim", "--prefix", PREFIX]) == 0
-    return str(path)
-
-
-@pytest.fixture(scope="module")
-def libraries(tmp_path_factory):
-    scenes.need_compiler()
-    folder, source = (
-        tmp_path_factory.mktemp("usb"),
-        Path(scenes.__file__).with_name("stand_in_libusb.cpp"),
-    )
-    subprocess.run(
-        ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", folder / "usb.so"], check=True
-    )
-    return {"LD_PRELOAD": str(folder / "usb.so"), "KINECT2_KDE_SHIM": build(folder / "shim.so")}
+@pytest.fixture
+def bench(graph, sensors):
+    return Bench(graph, sensors)
 
 
 class Bench:
-    def __init__(self, graph, libraries, root):
-        self.graph, self.root, self.environment = graph, root, {**libraries, "SENSORS": str(root)}
-        for serial, scene in ((FIRST, "hall"), (SECOND, "room")):
-            (folder := root / serial).mkdir(parents=True)
-            (folder / "p0.bin").write_bytes(p0_to_reply(scenes.CALIBRATION.p0))
-            (folder / "packet.bin").write_bytes(scenes.simulator(scene).packet().data)
-            (folder / "color.jpg").write_bytes(scenes.room_color().data)
-            np.array(scenes.simulator(scene).color_calibration.values, "f4").tofile(
-                folder / "color.bin"
-            )
+    """Sensors behind the stand-in, as a bridge sees them."""
+
+    def __init__(self, graph, sensors):
+        self.graph, self.sensors, self.environment = graph, sensors, sensors.environment
+        self.set, self.commands = sensors.set, sensors.commands
 
     def start(self, *arguments, module="bridge_node", **parameters):
         return self.graph.start(module, *arguments, environment=self.environment, **parameters)
 
-    def set(self, state, value=True, serial=FIRST):
-        file = self.root / serial / state
-        file.touch() if value else file.unlink()
-
-    def commands(self):
-        log = self.root / FIRST / "log"
-        return log.read_text().splitlines() if log.exists() else []
-
-    def says(self, text):
-        self.graph.diagnosis("bridge", lambda report: text in report["summary"])
+    def says(self, text, node="bridge"):
+        self.graph.diagnosis(node, lambda report: text in report["summary"])
 
     def streams(self, topic="raw/packet", serial=FIRST):
-        return (
-            bytes(self.graph.next_message(topic).data)
-            == (self.root / serial / "packet.bin").read_bytes()
-        )
-
-
-@pytest.fixture
-def bench(graph, libraries, tmp_path):
-    return Bench(graph, libraries, tmp_path / "sensors")
+        sent = (self.sensors.root / serial / "packet.bin").read_bytes()
+        return bytes(self.graph.next_message(topic).data) == sent
 
 
 def test_first_frame_unplug_replug_and_stall(graph, bench):
@@ -137,14 +91,71 @@ def test_two_sensors(graph, bench):
 
 def test_colour_is_paired_and_its_exposure_set(graph, bench):
     bench.set("plugged")
-    bench.start(module="nodes", nodes=("bridge", "unwrap", "color"), color=True)
+    nodes = bench.start(module="nodes", nodes=("bridge", "unwrap", "color"), color=True)
     graph.together("color/image_rect", "depth_registered/image_rect", "depth/image_rect")
     assert bytes(graph.next_message("raw/color").data) == scenes.room_color().data
     values = scenes.simulator("hall").color_calibration.values
     assert list(graph.next_message("raw/color_info").d) == pytest.approx(values)
     assert graph.set("bridge", exposure="manual", exposure_ms=12.5, exposure_gain=3).successful
     graph.wait(lambda: {"color 12.5", "color 3"} <= set(bench.commands()))
+    assert graph.set("bridge", led_1=300).successful
+    graph.wait(lambda: "led 1 300" in bench.commands())
+    bench.set("deaf")
+    assert graph.set("bridge", exposure_ms=20).successful
+    graph.wait(lambda: "LIBUSB_ERROR_TIMEOUT" in nodes.log)
+    assert bench.streams() and bench.commands().count("start") == 1
+
+
+def test_a_start_that_half_fails_names_the_memory_and_is_retried(bench):
+    bench.set("plugged")
+    bench.set("starved")
+    bridge = bench.start(color=True)
+    bench.says("usbfs_memory_mb")
+    bench.set("starved", False)
     assert bench.streams()
+    bridge.stop()
+
+
+def test_a_sensor_that_answers_for_another_is_never_published(graph, bench):
+    for serial in (FIRST, SECOND):
+        bench.set("plugged", serial=serial)
+    bench.set("../shuffling")
+    packets = graph.listen("raw/packet")
+    bench.start(serial=FIRST)
+    bench.says(f"sensor {SECOND} answered for {FIRST}")
+    assert not packets and not bench.commands(SECOND)
+    bench.set("../shuffling", False)
+    assert bench.streams()
+
+
+def test_a_second_bridge_is_told_and_waits_its_turn(bench):
+    bench.set("plugged")
+    first = bench.start()
+    assert bench.streams()
+    bench.start("-r", "__node:=second")
+    bench.says("in use by another program", "second")
+    assert bench.streams() and bench.commands(log="resets") == ["reset"]
+    first.stop()
+    bench.says("streaming", "second")
+
+
+@pytest.mark.parametrize("source", ["flawed", "materials"])
+def test_the_whole_chain_gives_the_right_depth(graph, bench, source, request):
+    if source == "flawed":
+        room = Simulator(scenes.simulator("room").scene, model=SensorModel().flawed())
+        calibration, packet, truth, least = room.calibration, room.packet(), room.truth(), 0.97
+    else:
+        real = request.getfixturevalue("reference")(source)
+        calibration, packet, least = real.calibration, next(iter(real)), 0.999
+        truth = np.load(real.path / "truth.npy")
+    bench.sensors.load(FIRST, calibration, packet)
+    bench.set("plugged")
+    bench.set("fast")
+    bench.start(module="nodes", backend="cpu")
+    depth, known = pixels(graph.next_message("unrectified/depth")), np.isfinite(truth)
+    assert np.mean(np.abs(depth - truth)[known] < 0.3) > least
+    report = graph.diagnosis("unwrap", lambda report: float(report["output_hz"]) > 0)
+    assert float(report["sums_ignored_share"]) == 0 and float(report["noise_counts"]) > 2
 
 
 def test_a_lazy_sensor_runs_only_while_depth_is_read(graph, bench):
@@ -160,7 +171,7 @@ def test_a_lazy_sensor_runs_only_while_depth_is_read(graph, bench):
 
 def test_the_released_shim_streams_is_replugged_and_stops(bench, released_path, tmp_path):
     source = released_path / "kinect2_kde_unwrap/sensor/shim.cpp"
-    bench.environment["KINECT2_KDE_SHIM"] = build(tmp_path / "old.so", source)
+    bench.environment["KINECT2_KDE_SHIM"] = build_shim(tmp_path / "old.so", source)
     bench.set("plugged")
     bridge = bench.start()
     assert bench.streams() and "rebuild it" in bridge.log

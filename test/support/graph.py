@@ -19,7 +19,7 @@ from kinect2_kde_unwrap import messages
 from kinect2_kde_unwrap.ros.conversion import LATCHED, build, stream_qos
 
 # Only a hang reaches this; it leaves room for a first compile on a slow machine.
-PATIENCE_S = 120
+PATIENCE_S = float(os.environ.get("TEST_PATIENCE_S", 120))
 _names = itertools.count()
 _stamps = itertools.count(10**18, 33_333_333)
 

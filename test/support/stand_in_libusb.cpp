@@ -1,8 +1,12 @@
 // Stands in for libusb under the real libfreenect2; preload it. Its sensors are folders under
 // $SENSORS, named by serial, that hold p0.bin, packet.bin, color.jpg and color.bin (26 floats).
-// Files in a folder give its state: "plugged", "stalled" (it streams nothing) and "wedged" (it
-// answers no command). "forbidden" beside the folders denies access. Commands go to "log".
+// Files in a folder give its state: "plugged", "stalled" (it streams nothing), "wedged" (it answers
+// no command), "starved" (no memory for depth transfers), "deaf" (it refuses exposures and LEDs)
+// and "fast" (30 Hz). Beside the folders, "forbidden" denies access, and "shuffling" makes a reset
+// reverse the order of the sensors. Commands go to "log", and resets to "resets".
+#include <fcntl.h>
 #include <libusb-1.0/libusb.h>
+#include <sys/file.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -35,7 +39,8 @@ struct libusb_device_handle {
   libusb_device* device;
   std::deque<Bytes> replies;
   std::map<int, std::deque<Bytes>> streams;  // by endpoint
-  bool gone = false;
+  bool gone = false, started = false;
+  int claim = -1;
   uint32_t frame = 0;
   Clock::time_point due = Clock::now();
   bool present() { return !(gone |= !device->has("plugged")); }
@@ -44,6 +49,7 @@ struct libusb_device_handle {
 struct libusb_context {
   std::mutex mutex;
   std::deque<libusb_transfer*> pending, cancelled;
+  bool reversed = false;
 };
 
 constexpr int COLOR = 0x83, DEPTH = 0x84, ISO_BYTES = 0x8400, SUB_IMAGE = 298496, TICKS = 800;
@@ -71,9 +77,10 @@ static void cut_up(const Bytes& bytes, size_t size, std::deque<Bytes>& pieces) {
   for (size_t at = 0; at < bytes.size(); at += size) pieces.push_back(bytes.substr(at, size));
 }
 
-// Ten frames a second, with the colour stamped as a real sensor's is.
+// Ten or thirty frames a second, with the colour stamped as a real sensor's is.
 static void expose(libusb_device_handle& handle) {
-  const uint32_t frame = ++handle.frame, ticks = TICKS * frame;
+  const uint32_t step = handle.device->has("fast") ? TICKS / 3 + 1 : TICKS;
+  const uint32_t frame = ++handle.frame, ticks = step * frame;
   const Bytes packet = handle.device->read("packet.bin"), jpeg = handle.device->read("color.jpg");
   handle.streams.clear();
   for (uint32_t part = 0; part < 10; ++part) {
@@ -83,7 +90,8 @@ static void expose(libusb_device_handle& handle) {
   const uint32_t size = 8 + jpeg.size() + 56, sequence = frame + 1000, stamp = ticks - 267 - 87;
   const Bytes footer = bytes_of<uint32_t>({0x39393939, sequence, 0, 0, 0, stamp, 0, 0, 0x42424242, size, 0, 0, 0, 0});
   cut_up(bytes_of<uint32_t>({sequence, 0x42424242}) + jpeg + footer, 0x4000, handle.streams[COLOR]);
-  handle.due = Clock::now() + std::chrono::milliseconds(100);
+  const std::chrono::microseconds period(125 * step);
+  handle.due = std::max(handle.due + period, Clock::now() + period / 2);
 }
 
 // Returns whether the transfer is done.
@@ -118,6 +126,9 @@ ssize_t libusb_get_device_list(libusb_context* context, libusb_device*** list) {
   for (const auto& entry : fs::directory_iterator(getenv("SENSORS"))) {
     if (fs::exists(entry.path() / "plugged")) found->push_back(new libusb_device{context, entry});
   }
+  std::sort(found->begin(), found->end(), [&](libusb_device* a, libusb_device* b) {
+    return context->reversed ? b->folder < a->folder : a->folder < b->folder;
+  });
   return *list = found->data(), found->size();
 }
 
@@ -163,7 +174,12 @@ int libusb_bulk_transfer(libusb_device_handle* handle, unsigned char endpoint, u
   }
   const uint32_t* command = reinterpret_cast<uint32_t*>(data);
   std::ofstream log(handle->device->folder / "log", std::ios::app);
-  if (command[3] == 0x2b) log << (command[5] ? "start\n" : "stop\n");
+  if (command[3] == 0x2b) log << ((handle->started = command[5]) ? "start\n" : "stop\n");
+  // The library itself sets an LED to level 100 as it starts and stops.
+  const bool lights = command[3] == 0x4b && command[6] && command[6] != 0x640064;
+  const bool adjusts = command[3] == 0x3e || lights;
+  if (adjusts && (!handle->started || handle->device->has("deaf"))) return *done = 0, LIBUSB_ERROR_TIMEOUT;
+  if (lights) log << "led " << (command[5] & 1) << " " << (command[6] & 0xffff) << "\n";
   if (command[3] == 0x3e) log << "color " << reinterpret_cast<const float&>(command[8]) << "\n";
   if (command[2]) handle->replies.push_back(reply(handle->device, command));
   handle->replies.push_back(bytes_of<uint32_t>({0x0a6fe000, command[1], 0, 0}));
@@ -179,6 +195,7 @@ int libusb_submit_transfer(libusb_transfer* transfer) {
   libusb_context& context = *transfer->dev_handle->device->context;
   std::lock_guard lock(context.mutex);
   if (transfer->dev_handle->gone) return LIBUSB_ERROR_NO_DEVICE;
+  if (transfer->endpoint == DEPTH && transfer->dev_handle->device->has("starved")) return LIBUSB_ERROR_NO_MEM;
   return context.pending.push_back(transfer), 0;
 }
 
@@ -209,9 +226,19 @@ int libusb_handle_events_timeout_completed(libusb_context* context, timeval*, in
 }
 
 int libusb_get_configuration(libusb_device_handle* handle, int* value) { return *value = 1, status(handle); }
-int libusb_claim_interface(libusb_device_handle* handle, int) { return status(handle); }
-int libusb_release_interface(libusb_device_handle* handle, int) { return status(handle); }
-int libusb_reset_device(libusb_device_handle* handle) { return status(handle); }
+int libusb_claim_interface(libusb_device_handle* handle, int) {
+  if (handle->claim < 0) handle->claim = open((handle->device->folder / "plugged").c_str(), O_RDONLY | O_CLOEXEC);
+  return !handle->present() || !flock(handle->claim, LOCK_EX | LOCK_NB) ? status(handle) : LIBUSB_ERROR_BUSY;
+}
+int libusb_release_interface(libusb_device_handle* handle, int) {
+  if (handle->claim >= 0) close(handle->claim);
+  return handle->claim = -1, status(handle);
+}
+int libusb_reset_device(libusb_device_handle* handle) {
+  std::ofstream(handle->device->folder / "resets", std::ios::app) << "reset\n";
+  if (!handle->device->has("../shuffling")) return status(handle);
+  return handle->device->context->reversed = true, LIBUSB_ERROR_NOT_FOUND;
+}
 int libusb_set_interface_alt_setting(libusb_device_handle* handle, int, int) { return status(handle); }
 int libusb_control_transfer(libusb_device_handle* handle, uint8_t, uint8_t, uint16_t, uint16_t,
                             unsigned char*, uint16_t, unsigned) {
@@ -223,7 +250,7 @@ uint8_t libusb_get_bus_number(libusb_device*) { return 1; }
 uint8_t libusb_get_device_address(libusb_device*) { return 1; }
 void libusb_free_transfer(libusb_transfer* transfer) { free(transfer); }
 void libusb_unref_device(libusb_device*) {}
-void libusb_close(libusb_device_handle*) {}
+void libusb_close(libusb_device_handle* handle) { libusb_release_interface(handle, 0); }
 void libusb_free_device_list(libusb_device**, int) {}
 void libusb_free_config_descriptor(libusb_config_descriptor*) {}
 void libusb_free_ss_endpoint_companion_descriptor(libusb_ss_endpoint_companion_descriptor*) {}
