@@ -22,7 +22,7 @@ test: install
 
 install: $(VENV)/installed
 
-$(VENV)/installed: setup.py
+$(VENV)/installed: setup.py kinect2_kde_unwrap/extras.py
 	$(PYTHON) -m venv $(VENV_FLAGS) $(VENV)
 	touch $(VENV)/COLCON_IGNORE
 	$(VENV)/bin/python -m pip install --quiet --editable '.[$(EXTRAS)]' $(PINS)

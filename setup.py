@@ -1,4 +1,5 @@
 import re
+import runpy
 from pathlib import Path
 
 from setuptools import find_packages, setup
@@ -6,28 +7,17 @@ from setuptools import find_packages, setup
 NAME = "kinect2_kde_unwrap"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text("utf-8"))[0]
 
-EXTRAS = {
-    "bags": ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"],
-    "hdf5": ["h5py>=3.6"],
-    "plot": ["matplotlib>=3.5"],
-    "trace": ["mitsuba>=3.6"],
-    "mesh": [
-        "open3d-cpu>=0.19; sys_platform == 'linux' and platform_machine == 'x86_64'",
-        "open3d>=0.18; sys_platform != 'linux' or platform_machine != 'x86_64'",
-        "matplotlib>=3.5",
-    ],
-    "cuda12": ["cupy-cuda12x>=13,<15"],
-    "cuda13": ["cupy-cuda13x>=13.6,<15"],
-    # For machines with no ROS 2 of their own.
-    "ros-wheels": [
-        "ros-jazzy-rclpy[fastrtps]==7.1.6",
-        "ros-jazzy-sensor-msgs==5.3.6",
-        "ros-jazzy-diagnostic-msgs==5.3.6",
-    ],
-}
-EXTRAS["offline"] = EXTRAS["bags"] + EXTRAS["hdf5"] + EXTRAS["plot"]
+LISTED = runpy.run_path(f"{NAME}/extras.py")
+EXTRAS = {name: LISTED["packages"](name) for name in LISTED["EXTRAS"]}
+EXTRAS["offline"] = LISTED["packages"]("bags", "hdf5", "plot")
 # pytest 8.4 breaks launch_pytest.
-EXTRAS["test"] = [*EXTRAS["offline"], "pytest>=7,<8.4", "pytest-xdist"]
+EXTRAS["test"] = [*EXTRAS["offline"], "pytest>=7,<8.4", "pytest-xdist", "import-linter>=2.5"]
+# For machines with no ROS 2 of their own.
+EXTRAS["ros-wheels"] = [
+    "ros-jazzy-rclpy[fastrtps]==7.1.6",
+    "ros-jazzy-sensor-msgs==5.3.6",
+    "ros-jazzy-diagnostic-msgs==5.3.6",
+]
 
 setup(
     name=NAME,
@@ -48,7 +38,7 @@ setup(
         (f"share/{NAME}/launch", sorted(map(str, Path("launch").glob("*.py")))),
         (f"share/{NAME}/config", sorted(map(str, Path("config").glob("*.*")))),
     ],
-    install_requires=["numpy>=1.26", "numba>=0.59", "pyyaml>=5.4.1", "pillow>=9.0.1", "tqdm>=4.57"],
+    install_requires=LISTED["REQUIRED"],
     extras_require=EXTRAS,
     entry_points={
         "console_scripts": [

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .backends.base import IR_PRODUCTS, PRODUCTS, Backend, check_fits_kinect, target_array
-from .backends.costmap import COSTMAP_CLOUDS, SOURCES
-from .backends.derived import CONVERSIONS, layout, measure
+from .backends.base import PLANES, Backend, check_fits_kinect
 from .backends.reference import ReferenceBackend
+from .backends.selftest import check_backend
 from .errors import InputError, UnavailableError
 from .method.survey import Survey
-from .selftest import check_backend
+from .products.images import PacketJob
+from .products.table import MEASUREMENTS, PRODUCTS, needs_depth
 from .sensor.calibration import Calibration
 from .sensor.clock import Continuity
 from .sensor.geometry import Camera, camera_of
@@ -75,6 +75,8 @@ class Decoder:
         self._lock = threading.Lock()
         self._continuity = Continuity()
         self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
+        if self.backend != "reference":
+            self._load_kernels()
         _log.info("back end %s", self.describe())
 
     @property
@@ -139,37 +141,29 @@ class Decoder:
         """
         data = packet_or_samples(packet)
         with self._lock:
-            arrays = {name: self._target(name, (out or {}).get(name)) for name in names}
-            decoded = {name: array for name, array in arrays.items() if name in PRODUCTS}
-            converted = {name: CONVERSIONS[name] for name in arrays if name in CONVERSIONS}
-            clouds = arrays.keys() & COSTMAP_CLOUDS
-            sources = {each.source for each in converted.values()}.union(SOURCES if clouds else ())
-            for source in sources - decoded.keys():
-                decoded[source] = self._target(source, None)
-            if self._settings.history_frames and not IR_PRODUCTS.issuperset(decoded):
+            job = PacketJob(PRODUCTS, data, self._calibration, self._settings, names, out)
+            planes = {name: job.claim(name) for name in PRODUCTS.needs(job.names) & PLANES.keys()}
+            if self._settings.history_frames and needs_depth(*planes):
                 stamp_ns = packet.stamp_ns if isinstance(packet, Packet) else 0
                 if not self._continuity.follows(stamp_ns):
                     self._backend.reset()
-            if decoded:
-                self._run(lambda backend: backend.decode(data, decoded))
-            for name, conversion in converted.items():
-                arrays[name][...] = conversion.convert(decoded[conversion.source])
-            measure(data, self._calibration, self._settings, arrays)
-            for name in clouds:
-                COSTMAP_CLOUDS[name](decoded, self.camera, self._settings, arrays[name])
-            if not self._settings.cloud_organized:
-                for name in arrays.keys() & {"points", *clouds}:
-                    points = arrays[name].reshape(-1, arrays[name].shape[-1])
-                    arrays[name] = points.compress(np.isfinite(points[:, 2]), axis=0)[None]
-        return arrays
+            if planes:
+                self._run(lambda backend: backend.decode(data, planes))
+            return {name: job.finished(name) for name in job.names}
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
         """Seconds that each stage takes on one packet; empty for the reference."""
         with self._lock:
             return self._backend.time_stages(packet_or_samples(packet))
 
-    def _target(self, name: str, given: NDArray | None) -> NDArray:
-        return target_array(name, given, *layout(name, self._settings))
+    def _load_kernels(self) -> None:
+        """Compiles or loads those of the products now, so that no frame waits."""
+        names = PRODUCTS.keys() - MEASUREMENTS
+        job = PacketJob(PRODUCTS, np.zeros(0), self._calibration, self._settings, names, None)
+        for name in PLANES:
+            job.claim(name).fill(1)
+        for name in names:
+            job.finished(name)
 
     def _run(self, work: Callable[[Backend], None]) -> None:
         try:

@@ -5,12 +5,41 @@ import os
 import re
 import site
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-MIN_VERSIONS = {"numpy": "1.26", "numba": "0.59", "rosbags": "0.11.1"}
+# setup.py reads these, so this module imports nothing else of the package. The lowest versions
+# are tested.
+REQUIRED = ["numpy>=1.26", "numba>=0.59", "pyyaml>=5.4.1", "pillow>=9.0.1", "tqdm>=4.57"]
+# The modules that each extra brings, and its packages.
+EXTRAS = {
+    "bags": ("rosbags zstandard lz4", ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"]),
+    "hdf5": ("h5py", ["h5py>=3.6"]),
+    "plot": ("matplotlib", ["matplotlib>=3.5"]),
+    "trace": ("mitsuba drjit", ["mitsuba>=3.6"]),
+    "mesh": (
+        "open3d",
+        [
+            "open3d-cpu>=0.19; sys_platform == 'linux' and platform_machine == 'x86_64'",
+            "open3d>=0.18; sys_platform != 'linux' or platform_machine != 'x86_64'",
+            "matplotlib>=3.5",
+        ],
+    ),
+    "cuda12": ("cupy", ["cupy-cuda12x>=13,<15"]),
+    "cuda13": ("cupy", ["cupy-cuda13x>=13.6,<15"]),
+}
+
+
+def packages(*extras: str) -> list[str]:
+    return [package for extra in extras for package in EXTRAS[extra][1]]
+
+
+# Those of which a system may well have one that is too old.
+MIN_VERSIONS = dict(
+    re.findall(r"(numpy|numba|rosbags)>=([\d.]+)", str(REQUIRED + packages("bags")))
+)
 
 
 def data_folder() -> Path:
@@ -43,11 +72,12 @@ def _advice(extra: str) -> str:
     return f"run: {prefix}kinect2-kde install {extra}".rstrip()
 
 
-def _unavailable(problem: str, extra: str) -> Exception:
+def _unavailable(problem: str, package: str) -> Exception:
     from .errors import UnavailableError  # it imports NumPy, which must wait for the path
 
-    source = f"it comes with the '{extra}' extra: " if extra else ""
-    return UnavailableError(f"{problem}; {source}{_advice(extra)}")
+    extras = [name for name, (modules, _) in EXTRAS.items() if package in modules.split()]
+    source = f"it comes with the {' or '.join(map(repr, extras))} extra: " if extras else ""
+    return UnavailableError(f"{problem}; {source}{_advice(''.join(extras[:1]))}")
 
 
 def is_older(version: str, least: str) -> bool:
@@ -55,19 +85,19 @@ def is_older(version: str, least: str) -> bool:
     return have < need
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str) -> Any:
     """Import `module`, or say what provides it."""
     package = module.partition(".")[0]
     try:
         imported = importlib.import_module(module)
     except Exception as error:  # one built for another NumPy fails in many ways
         cause = " ".join(str(error).split())[:200]
-        raise _unavailable(f"{package} cannot be imported ({cause})", extra) from error
+        raise _unavailable(f"{package} cannot be imported ({cause})", package) from error
     if package in MIN_VERSIONS:
         version = getattr(sys.modules[package], "__version__", None) or _version(package)
         if is_older(version, MIN_VERSIONS[package]):
             problem = f"{package} {version} is too old, {MIN_VERSIONS[package]} is needed"
-            raise _unavailable(problem, extra)
+            raise _unavailable(problem, package)
     return imported
 
 
@@ -90,8 +120,19 @@ def hiding(package: str) -> Iterator[None]:
             del sys.modules[package]
 
 
+def lazy_names(**modules: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for names that other modules of the package hold."""
+
+    def find(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"{__package__}.{modules[name]}"), name)
+
+    return find
+
+
 def import_numba() -> Any:
-    require("numpy", "")
+    require("numpy")
     # Numba fails on import beside the old `coverage` that colcon brings, and does not need it.
     with hiding("coverage"):
-        return require("numba", "")
+        return require("numba")

@@ -6,57 +6,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .backends.base import POINT_FIELDS
-from .backends.derived import MEASUREMENTS
-from .color import COLOR_PRODUCTS, ColorCamera, ColorLens, FactoryColor
+from .color import ColorCamera, ColorLens, FactoryColor
 from .color.frames import COLOR_HEIGHT, COLOR_WIDTH
-from .color.products import COLOR_FIELDS
 from .errors import InputError
-from .sensor.calibration import Calibration, Intrinsics
+from .products import table
+from .products.table import ALL_PRODUCTS, COLOR_PRODUCTS, PRODUCTS
+from .sensor.calibration import Calibration, Intrinsics, Lens
 from .sensor.packet import HEIGHT, ROW_BYTES, WIDTH, Buffer, packet_bytes
 
 PACKET_TOPIC, P0_TOPIC, INTRINSICS_TOPIC = "raw/packet", "raw/p0", "raw/camera_info"
 COLOR_TOPIC, COLOR_CALIBRATION_TOPIC = "raw/color", "raw/color_info"
 RAW_TOPICS = (PACKET_TOPIC, P0_TOPIC, INTRINSICS_TOPIC, COLOR_TOPIC, COLOR_CALIBRATION_TOPIC)
-POINTS_TOPIC = "depth/points"
-INFO_TOPICS = ("depth/camera_info", "ir/camera_info")
-PRODUCT_TOPICS = {
-    "depth_rect": "depth/image_rect",
-    "depth_rect_mm": "depth/image_rect_raw",
-    "confidence_rect": "depth/confidence",
-    "ir_rect": "ir/image_rect",
-    "points": POINTS_TOPIC,
-    "flags_rect": "depth/flags",
-}
+PRODUCT_TOPICS = {name: each.topic for name, each in PRODUCTS.items() if each.in_bags}
 # The node has these too; a decoded bag does not.
-EXTRA_TOPICS = {
-    "ir_rect_mono": "ir/image_rect_mono",
-    "obstacle_points": "costmap/obstacle_points",
-    "free_points": "costmap/free_points",
-    "depth": "unrectified/depth",
-    "depth_mm": "unrectified/depth_raw",
-    "ir_counts": "unrectified/ir",
-    "ir_mono": "unrectified/ir_mono",
-    **{name: f"measurements/{name}" for name in MEASUREMENTS},
-}
-UNRECTIFIED_INFO_TOPIC = "unrectified/camera_info"
-COLOR_TOPICS = {
-    "color_rect": "color/image_rect",
-    "depth_in_color": "depth_registered/image_rect",
-    "depth_in_color_mm": "depth_registered/image_rect_raw",
-    "color_in_depth": "color/image_in_depth",
-    "color_points": "depth_registered/points",
-}
-COLOR_INFO_TOPICS = ("color/camera_info", "depth_registered/camera_info")
+EXTRA_TOPICS = {k: each.topic for k, each in PRODUCTS.items() if each.topic and not each.in_bags}
+COLOR_TOPICS = {name: each.topic for name, each in COLOR_PRODUCTS.items() if each.topic}
+POINTS_TOPIC = PRODUCT_TOPICS["points"]
+INFO_TOPICS, UNRECTIFIED_INFO_TOPIC = (table.DEPTH_INFO, table.IR_INFO), table.UNRECTIFIED_INFO
+COLOR_INFO_TOPICS = (table.COLOR_INFO, table.REGISTERED_INFO)
 TF_TOPIC = "/tf_static"
 DEFAULT_NAMESPACE = "/kinect2"
 OPTICAL_FRAME = "kinect2_ir_optical_frame"
 # Marks a CameraInfo whose `d` holds the 26 numbers of the factory's colour calibration.
 FACTORY_COLOR_MODEL = "kinect2_factory_color"
 
-_ENCODINGS = {"float32": "32FC1", "uint16": "16UC1", "uint8": "8UC1"}
 _FLOAT32_FIELD = 7
-Lens = Intrinsics | ColorLens
 
 
 def color_frame_id(depth_frame_id: str) -> str:
@@ -178,17 +152,11 @@ class MessageBuilder:
         return self._info(header, lens, size, [0.0] * 5, "plumb_bob")
 
     def product(self, header: Any, name: str, array: NDArray) -> Any:
-        if name.endswith("points"):
-            return self._cloud(
-                header, array, COLOR_FIELDS if name in COLOR_PRODUCTS else POINT_FIELDS
-            )
-        if name in COLOR_PRODUCTS and array.ndim == 3:
-            return self.image(header, array, "rgb8")
-        # RTAB-Map takes only the mono encodings as a grey image.
-        encoding = (
-            f"mono{8 * array.itemsize}" if name.startswith("ir") else _ENCODINGS[array.dtype.name]
-        )
-        return self.image(header, array.reshape(-1, array.shape[-1]), encoding)
+        form = ALL_PRODUCTS[name].form
+        if isinstance(form, tuple):
+            return self._cloud(header, array, form)
+        stacked = array if form == "rgb8" else array.reshape(-1, array.shape[-1])
+        return self.image(header, stacked, form)
 
     def _cloud(self, header: Any, array: NDArray, fields: tuple[str, ...]) -> Any:
         height, width, count = array.shape

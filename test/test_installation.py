@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from kinect2_kde_unwrap import transport
-from kinect2_kde_unwrap.cli import doctor, install
+from kinect2_kde_unwrap import UnavailableError, extras, transport
+from kinect2_kde_unwrap.cli import doctor
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -57,18 +57,18 @@ def test_doctor_outlives_any_check_and_reads_the_system(cli, monkeypatch, tmp_pa
     assert "sysctl -w net.core.rmem_max=4194304\n" in printed
 
 
-def test_install_knows_the_extras_of_setup_py(monkeypatch):
+def test_setup_py_has_every_extra_and_a_missing_one_is_named(monkeypatch):
     setuptools = pytest.importorskip("setuptools", reason="needs setuptools")
     given = {}
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr(setuptools, "setup", lambda **values: given.update(values))
     runpy.run_path("setup.py")
-    for name, packages in install.PACKAGES.items():
-        assert (
-            packages == given["extras_require"][name]
-            if name
-            else packages[0] in given["install_requires"]
-        )
+    for name, (modules, packages) in extras.EXTRAS.items():
+        assert given["extras_require"][name] == packages
+        for module in modules.split():
+            monkeypatch.setitem(sys.modules, module, None)
+            with pytest.raises(UnavailableError, match=f"'{name}'.* extra"):
+                extras.require(module)
 
 
 def test_only_dead_segments_of_our_size_are_removed(tmp_path):

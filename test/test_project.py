@@ -1,8 +1,9 @@
 """The docs, the config files and the layering say what the code does."""
 
-import ast
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,12 +19,7 @@ from support import doc_tables
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Each may import those before it.
-LAYERS = """errors transport extras options textfiles sensor settings method backends color
-simulation selftest decoder messages parameter_files bridge_options recordings evaluation outputs
-cli ros""".split()
 OUTPUTS = (messages.PRODUCT_TOPICS | messages.EXTRA_TOPICS | messages.COLOR_TOPICS).values()
-ROS_PACKAGES = re.compile(r"rclpy|\w+_msgs|\w+_interfaces")
 
 
 def test_the_parameter_tables_are_current():
@@ -74,16 +70,14 @@ def test_the_manifest_has_the_packages_version():
     assert f"<version>{kinect2_kde_unwrap.__version__}<" in (ROOT / "package.xml").read_text()
 
 
-def test_imports_point_one_way_and_only_ros_imports_ros():
-    package = ROOT / "kinect2_kde_unwrap"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if not isinstance(node, ast.Import | ast.ImportFrom):
-                continue
-            level = getattr(node, "level", 0)
-            module = (getattr(node, "module", None) or node.names[0].name).partition(".")[0]
-            if level == len(parts) and module != "__version__":
-                assert LAYERS.index(module) <= LAYERS.index(parts[0]), (path, module)
-            elif level == 0 and parts[0] != "ros":
-                assert not ROS_PACKAGES.fullmatch(module), (path, module)
+def test_imports_point_one_way():
+    pytest.importorskip("importlinter", reason="needs import-linter")
+    code = "from importlinter.cli import lint_imports; exit(lint_imports(no_cache=True))"
+    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0 and "3 kept" in result.stdout, result.stdout + result.stderr
+
+
+def test_the_decoder_loads_neither_colour_nor_the_simulator():
+    code = "import sys; from kinect2_kde_unwrap import Decoder; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert ".decoder" in loaded and not re.search(r"unwrap\.(color|simulation)|numba", loaded)

@@ -11,23 +11,11 @@ from ..errors import InputError
 from ..method.survey import MIN_NOISE, Survey
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of
-from ..sensor.packet import FREQUENCIES_HZ, HEIGHT, WIDTH
+from ..sensor.packet import FREQUENCIES_HZ
 from ..settings import Settings
 
-PRODUCTS: dict[str, type[np.generic]] = {
-    "depth": np.float32,
-    "confidence": np.float32,
-    "ir": np.float32,
-    "depth_rect": np.float32,
-    "depth_rect_mm": np.uint16,
-    "confidence_rect": np.float32,
-    "ir_rect": np.uint16,
-    "points": np.float32,
-    "flags": np.uint8,
-    "flags_rect": np.uint8,
-}
-IR_PRODUCTS = frozenset({"ir", "ir_rect"})
-POINT_FIELDS = ("x", "y", "z", "intensity", "confidence")
+# All that a back end makes: unmirrored images, not rectified.
+PLANES = {"depth": np.float32, "confidence": np.float32, "ir": np.float32, "flags": np.uint8}
 
 # The depth formula has a pole at a range of about 2 cm.
 MIN_RANGE_M = 0.1
@@ -38,27 +26,6 @@ _MAX_DEFAULT_THREADS = 4
 def default_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MAX_DEFAULT_THREADS)
-
-
-def product_shape(name: str, settings: Settings) -> tuple[int, ...]:
-    if name not in PRODUCTS:
-        raise InputError(f"unknown product '{name}'; choose from {', '.join(PRODUCTS)}")
-    if name != "points":
-        return HEIGHT, WIDTH
-    rows, columns = settings.cloud_strides
-    fields = 3 if settings.cloud_fields == "xyz" else len(POINT_FIELDS)
-    return -(-HEIGHT // rows), -(-WIDTH // columns), fields
-
-
-def target_array(
-    name: str, given: NDArray | None, shape: tuple[int, ...], kind: np.dtype
-) -> NDArray:
-    """The caller's array for a product, checked; or a new one."""
-    if given is None:
-        return np.empty(shape, kind)
-    if given.shape != shape or given.dtype != kind or not given.flags.carray:
-        raise InputError(f"out['{name}'] must be a writable, contiguous {kind} {shape} array")
-    return given
 
 
 def check_fits_kinect(settings: Settings) -> None:
@@ -82,7 +49,7 @@ class Backend(ABC):
 
     @abstractmethod
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
-        """Fill each array of `out` with the product that its key names."""
+        """Fill each array of `out` with the one of `PLANES` that its key names."""
 
     @abstractmethod
     def reset(self) -> None:

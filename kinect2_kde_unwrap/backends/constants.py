@@ -16,7 +16,7 @@ from ..method.survey import Survey
 from ..method.table import load_table
 from ..method.vote import spatial_weights
 from ..sensor.calibration import Calibration
-from ..sensor.geometry import Camera, depth_offset_m
+from ..sensor.geometry import depth_offset_m
 from ..settings import MAX_RADIUS, Settings
 
 NO_FILTER, BILATERAL, ADAPTIVE = range(3)
@@ -137,9 +137,3 @@ def rotations_of(calibration: Calibration, p0_scale: float) -> NDArray[np.float3
     """Cosine and sine that undo the phase offsets, as (row, frequency, 2, column)."""
     angles = -calibration.phase_offsets(p0_scale).astype(np.float32).swapaxes(0, 1)
     return np.ascontiguousarray(np.stack([np.cos(angles), np.sin(angles)], axis=2))
-
-
-@lru_cache(maxsize=2)
-def rays_of(camera: Camera) -> NDArray[np.float32]:
-    """Each pixel's ray x, y and length, as three planes."""
-    return np.array([camera.ray_x, camera.ray_y, camera.ray_length], np.float32)

@@ -9,7 +9,7 @@ from ..method.demodulation import demodulate, ir_image
 from ..method.flags import Flag
 from ..method.history import History
 from ..method.hypotheses import KINECT
-from ..method.pipeline import estimate
+from ..method.pipeline import Pixels, estimate
 from ..method.runs import ROWS, measure_runs
 from ..method.sums import unexplained_sums
 from ..method.survey import MIN_NOISE, Survey, survey
@@ -17,7 +17,7 @@ from ..sensor.calibration import Calibration
 from ..sensor.geometry import WHITE_AMPLITUDE, camera_of, depth_offset_m, illumination
 from ..sensor.packet import IR_MAX, unpack
 from ..settings import Settings
-from .base import IR_PRODUCTS, MIN_RANGE_M, Backend, product_shape
+from .base import MIN_RANGE_M, Backend
 
 
 def survey_samples(
@@ -42,17 +42,10 @@ def decode_samples(
     phasors, saturated = demodulate(samples, calibration.phase_offsets(settings.p0_scale))
     measuring = np.ones(saturated.shape, bool)
     measuring[:, [0, -1]] = False
-    found = estimate(
-        phasors,
-        KINECT,
-        settings,
-        measuring=measuring,
-        saturated=saturated,
-        survey=surveyed,
-        white_amplitude=WHITE_AMPLITUDE * illumination(camera.ray_length),
-        sums=np.where(measuring & ~saturated, unexplained_sums(samples, surveyed.sum_model), 0),
-        history=history,
-    )
+    white_amplitude = WHITE_AMPLITUDE * illumination(camera.ray_length)
+    sums = np.where(measuring & ~saturated, unexplained_sums(samples, surveyed.sum_model), 0)
+    known = measuring, saturated, white_amplitude, sums, history
+    found = estimate(Pixels(phasors, KINECT, surveyed, *known), settings)
     blind = np.isnan(camera.ray_length)
     confidence = np.where(blind, 0, found.confidence)
     depth = camera.depth_from_range(found.range_m) + depth_offset_m(calibration, settings.p0_scale)
@@ -93,25 +86,12 @@ class ReferenceBackend(Backend):
         return f"float64 NumPy {np.__version__}"
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
-        camera, (rows, columns) = self.camera, self.settings.cloud_strides
         samples = unpack(packet)
-        ir = ir_image(*demodulate(samples, np.zeros(1)))
-        made = {"ir": ir, "ir_rect": np.rint(camera.rectify(ir, 0))}
-        if not IR_PRODUCTS.issuperset(out):
-            self.survey = survey_samples(samples, self.calibration, self.settings)
-            depth, confidence, flags = decode_samples(
-                samples, self.calibration, self.settings, self.survey, self._history
-            )
-            points = np.dstack([camera.points(depth), ir, confidence])
-            made |= {
-                "depth": depth,
-                "confidence": confidence,
-                "depth_rect": camera.rectify(depth, np.nan),
-                "depth_rect_mm": np.rint(np.nan_to_num(camera.rectify(depth, 0)) * 1000),
-                "confidence_rect": camera.rectify(confidence, 0),
-                "points": points[::rows, ::columns, : product_shape("points", self.settings)[2]],
-                "flags": flags,
-                "flags_rect": camera.rectify(flags, Flag.NO_MEASUREMENT),
-            }
+        made = {"ir": ir_image(*demodulate(samples, np.zeros(1)))}
+        if out.keys() != {"ir"}:
+            inputs = samples, self.calibration, self.settings
+            self.survey = survey_samples(*inputs)
+            planes = decode_samples(*inputs, self.survey, self._history)
+            made |= dict(zip(("depth", "confidence", "flags"), planes, strict=True))
         for name, array in out.items():
             array[...] = made[name]

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
-from ..color import ColorCamera, ColorFrame, Colorizer, load_color_camera
+from ..color import ColorCamera, ColorFrame, load_color_camera
 from ..decoder import Decoder
 from ..errors import InputError, InputWarning
+from ..products.colorizer import Colorizer
 from ..recordings import Recording
 from ..recordings.directory import MANIFEST
 from ..sensor.calibration_files import COLOR_FILE

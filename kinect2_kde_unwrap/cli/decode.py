@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import chain
 
-from ..backends.derived import MEASUREMENTS
 from ..color import ColorFrame
 from ..errors import InputError
 from ..messages import OPTICAL_FRAME
 from ..outputs.files import check_free_folder, new_folder
 from ..outputs.writers import WRITERS, Products, Target
+from ..products.table import MEASUREMENTS
 from ..recordings.bag_writer import typestore
 from ..sensor.packet import Packet
 from . import arguments as shared

@@ -53,7 +53,7 @@ def _ros() -> str:
 
 def _bags() -> str:
     for module in ("rosbags.rosbag2", "zstandard"):
-        require(module, "bags")
+        require(module)
     return "ok"
 
 

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> None:
         shared.recording_of(arguments, path)
     picture = shared.picture_beside(arguments, ".npy", ".bin")
     if more:
-        require("open3d", "mesh")
+        require("open3d")
     (depth, camera), others = _fuse(arguments, first), []
     for path in more:
         other, other_camera = _fuse(arguments, path)

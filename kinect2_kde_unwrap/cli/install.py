@@ -5,27 +5,18 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from ..errors import InputError, UnavailableError
-from ..extras import MIN_VERSIONS, in_virtual_environment, is_older, private_environment_folder
-
-# The same as in setup.py; a test holds that.
-PACKAGES = {
-    "": ["numba>=0.59"],
-    "bags": ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"],
-    "hdf5": ["h5py>=3.6"],
-    "plot": ["matplotlib>=3.5"],
-    "trace": ["mitsuba>=3.6"],
-    "mesh": [
-        "open3d-cpu>=0.19; sys_platform == 'linux' and platform_machine == 'x86_64'",
-        "open3d>=0.18; sys_platform != 'linux' or platform_machine != 'x86_64'",
-        "matplotlib>=3.5",
-    ],
-    "cuda12": ["cupy-cuda12x>=13,<15"],
-    "cuda13": ["cupy-cuda13x>=13.6,<15"],
-}
+from ..extras import (
+    EXTRAS,
+    MIN_VERSIONS,
+    in_virtual_environment,
+    is_older,
+    packages,
+    private_environment_folder,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    more = ", ".join(name for name in PACKAGES if name not in ("", "bags"))
+    more = ", ".join(name for name in EXTRAS if name != "bags")
     parser.add_argument("extra", nargs="*", help=f"beside Numba and rosbags: {more}")
 
 
@@ -39,9 +30,9 @@ def _numpy_requirement() -> str:
 
 
 def run(arguments: Namespace) -> None:
-    for name in set(arguments.extra) - PACKAGES.keys():
-        raise InputError(f"unknown extra '{name}'; choose from {', '.join(filter(None, PACKAGES))}")
-    wanted = [each for name in ("", "bags", *arguments.extra) for each in PACKAGES[name]]
+    for name in set(arguments.extra) - EXTRAS.keys():
+        raise InputError(f"unknown extra '{name}'; choose from {', '.join(EXTRAS)}")
+    wanted = [f"numba>={MIN_VERSIONS['numba']}", *packages("bags", *arguments.extra)]
     python, folder = sys.executable, private_environment_folder()
     if not in_virtual_environment():
         python = str(folder / "bin/python")

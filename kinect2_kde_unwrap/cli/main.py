@@ -1,6 +1,7 @@
 """Kinect v2 depth from raw packets, without a running ROS graph."""
 
 import argparse
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,39 +9,10 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputWarning, Kinect2Error
-from . import (
-    bench,
-    build_shim,
-    check,
-    decode,
-    doctor,
-    evaluate,
-    fit_noise,
-    fit_table,
-    ground_truth,
-    info,
-    install,
-    mesh,
-    record,
-    simulate,
-)
 
-COMMANDS = (
-    record,
-    check,
-    info,
-    decode,
-    simulate,
-    evaluate,
-    ground_truth,
-    fit_noise,
-    fit_table,
-    mesh,
-    bench,
-    doctor,
-    install,
-    build_shim,
-)
+# Each is a module of this folder.
+COMMANDS = """record check info decode simulate evaluate ground-truth fit-noise fit-table mesh bench
+doctor install build-shim""".split()
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,8 +24,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="kinect2-kde", description=__doc__)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in COMMANDS:
-        name = module.__name__.rpartition(".")[2].replace("_", "-")
+    for name in COMMANDS:
+        module = importlib.import_module(f".{name.replace('-', '_')}", __package__)
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )

@@ -30,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     recording, frames = shared.recording_of(arguments)
     picture = shared.picture_beside(arguments, ".ply")
-    require("open3d", "mesh")
+    require("open3d")
     plots.check_available()
     decoder = shared.decoder_of(arguments, recording)
     limits = decoder.settings

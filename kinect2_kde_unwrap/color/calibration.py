@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, blaming, brief
-from ..sensor.calibration import Intrinsics, coefficients
+from ..sensor.calibration import Intrinsics, Lens, coefficients
 from ..sensor.calibration_files import COLOR_FILE, numbers, sensor_folder
 from ..sensor.packet import HEIGHT, WIDTH
 from ..textfiles import read_yaml
@@ -30,7 +30,7 @@ _MAX_FIT_PIXELS = 10.0
 
 
 @dataclass(frozen=True)
-class ColorLens:
+class ColorLens(Lens):
     """Of the unmirrored image, with pixel centres at integers and OpenCV's distortion."""
 
     fx: float
@@ -49,19 +49,6 @@ class ColorLens:
     def halved(self) -> "ColorLens":
         centre = {"cx": (self.cx + 0.5) / 2 - 0.5, "cy": (self.cy + 0.5) / 2 - 0.5}
         return replace(self, fx=self.fx / 2, fy=self.fy / 2, **centre)
-
-    @property
-    def matrix(self) -> NDArray[np.float64]:
-        return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]])
-
-    @property
-    def projection(self) -> NDArray[np.float64]:
-        return np.pad(self.matrix, ((0, 0), (0, 1)))
-
-    @property
-    def distortion(self) -> list[float]:
-        rational = [self.k4, self.k5, self.k6] if self.k4 or self.k5 or self.k6 else []
-        return [self.k1, self.k2, self.p1, self.p2, self.k3, *rational]
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends.cpu.compiler import LANES, inline, kernel
-from ..backends.cpu.rows import PAD, aligned, get, put
-from ..backends.cpu.simd import (
+from ..sensor.packet import HEIGHT, WIDTH
+from ..simd.compiler import LANES, inline, kernel
+from ..simd.rows import PAD, aligned, get, put
+from ..simd.vector import (
     Vec,
     absolute,
     bytes_of,
@@ -20,7 +21,6 @@ from ..backends.cpu.simd import (
     store,
     where,
 )
-from ..sensor.packet import HEIGHT, WIDTH
 
 # A pixel is hidden by one this much nearer, within this many full-size colour pixels to its side.
 _HIDDEN_SHARE, _HIDING_REACH = np.float32(0.01), 2

@@ -17,7 +17,7 @@ class Fusion:
     """Tracks rectified depth images by point-to-plane odometry, and fuses them in a TSDF volume."""
 
     def __init__(self, lens: Intrinsics, voxel_m: float, max_depth_m: float) -> None:
-        self._open3d = open3d = require("open3d", "mesh")
+        self._open3d = open3d = require("open3d")
         open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
         self._matrix = open3d.core.Tensor(lens.matrix)
         self._limits = {"depth_scale": 1.0, "depth_max": max_depth_m}

@@ -30,7 +30,7 @@ def _cloud(open3d: Any, points: NDArray, voxel_m: float) -> Any:
 
 def register(points: NDArray, other: NDArray) -> NDArray:
     """The 4 x 4 transform that takes `points` onto `other`, by point-to-plane ICP."""
-    open3d = require("open3d", "mesh")
+    open3d = require("open3d")
     open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
     icp, transform = open3d.pipelines.registration, np.eye(4)
     for voxel_m in _VOXELS_M:

@@ -10,7 +10,7 @@ from ..method import runs as planes
 from ..method.adaptive import BLANK_VARIANCE
 from ..method.demodulation import demodulate
 from ..method.flags import Flag
-from ..method.runs import ROWS, RUN, measure_runs
+from ..method.runs import RUN, measure_runs
 from ..method.sums import SUM_SCALE, unexplained_sums
 from ..method.survey import Survey, fit_sums
 from ..sensor.packet import Packet, unpack
@@ -54,7 +54,7 @@ def look_at(packet: Packet, default: Decoder, paper: Decoder) -> Look:
     ours, theirs, survey = made["depth"], paper.decode(packet).depth, default.survey
     samples, offsets = unpack(packet), default.calibration.phase_offsets(default.settings.p0_scale)
     phasors, saturated = demodulate(samples, offsets)
-    figures = _own_sums(measure_runs(samples[..., ROWS, :], offsets[:, ROWS]), survey) | {
+    figures = _own_sums(measure_runs(samples, offsets), survey) | {
         "read_noise": survey.noise / _NOISE_SCALE,
         "row_noise": survey.row_noise / _NOISE_SCALE,
         "pixel_offset": survey.pixel_offset,

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..settings import Settings
 from .adaptive import measure_noise
 from .hypotheses import Modulation
-from .pipeline import unwrap_phasors
+from .pipeline import Pixels, estimate
 from .survey import Survey
 
 # The scale that gives the Kinect's first residual weight 1, which the paper's s1 was tuned for.
@@ -47,15 +47,9 @@ def unwrap(
     if noise is None:
         noise = measure_noise(phasors[np.argmax(modulation.wraps)])
     noise = max(noise, 1e-4 * float(np.abs(phasors).max())) or 1.0
-    range_m, confidence = unwrap_phasors(
-        phasors / noise,
-        modulation,
-        _adapted(settings or Settings(), modulation),
-        measuring=measuring,
-        saturated=~measuring,
-        survey=Survey(1.0),
-    )
-    return np.where(measuring, range_m, np.nan), confidence
+    pixels = Pixels(phasors / noise, modulation, Survey(1.0), measuring, saturated=~measuring)
+    found = estimate(pixels, _adapted(settings or Settings(), modulation))
+    return np.where(measuring, found.range_m, np.nan), found.confidence
 
 
 def _adapted(settings: Settings, modulation: Modulation) -> Settings:

@@ -24,7 +24,9 @@ class Flag(IntFlag):
     NO_MEASUREMENT = 128
 
 
-def likeliest_cause(power: NDArray, variance: NDArray, motion: NDArray, foreign: float) -> NDArray:
+def likeliest_cause(
+    power: NDArray, variance: NDArray | float, motion: NDArray | float, foreign: float
+) -> NDArray:
     """What to blame if a filtered pixel is rejected. A clear signal that fits no range is mixed."""
     disturbed, culprit = motion + foreign, Flag.FOREIGN_LIGHT if foreign > 0 else Flag.MOTION
     clear = np.where(disturbed > variance, culprit, Flag.MULTIPATH)

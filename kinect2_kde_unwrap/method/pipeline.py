@@ -1,7 +1,7 @@
-"""The whole method: phasors in, range and confidence out."""
+"""The whole method as a list of stages: phasors in, range and confidence out."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,95 +19,163 @@ from .survey import Survey
 from .vote import vote
 
 
-@dataclass(frozen=True)
-class Estimate:
-    range_m: NDArray
-    confidence: NDArray
-    cause: NDArray  # the `Flag` to blame where the confidence is too low
+@dataclass
+class Pixels:
+    """A frame on its way through the stages. Phasors are shaped (frequency, row, column).
 
-
-def unwrap_phasors(
-    phasors: NDArray, modulation: Modulation, settings: Settings, **inputs: Any
-) -> tuple[NDArray, NDArray]:
-    """The range and confidence of `estimate`."""
-    found = estimate(phasors, modulation, settings, **inputs)
-    return found.range_m, found.confidence
-
-
-def estimate(
-    phasors: NDArray,
-    modulation: Modulation,
-    settings: Settings,
-    *,
-    measuring: NDArray,
-    saturated: NDArray,
-    survey: Survey,
-    white_amplitude: NDArray | None = None,
-    sums: NDArray | None = None,
-    history: History | None = None,
-) -> Estimate:
-    """From phasors shaped (frequency, row, column).
-
-    `measuring` marks the pixels that take part. `white_amplitude` is what a white surface at
-    1 m gives each pixel; without it, returns from beyond the common wrap are not guarded against.
+    `measuring` marks the pixels that take part. `white_amplitude` is what a white surface at 1 m
+    gives each pixel; without it, returns from beyond the common wrap are not guarded against.
     Without `sums`, noise is taken to be the same everywhere, and nothing to disturb.
     """
-    voting, measured, noise = measuring, settings.noise_model == "measured", survey.noise
-    unfiltered: NDArray | float = 1.0
-    motion = np.zeros(())
-    if settings.phase_filter == "adaptive":
-        scale = noise * np.reshape(modulation.gains, (-1, 1, 1))
-        voting, white = measuring & ~saturated, phasors / scale
-        if measured and sums is not None:
-            allowed = settings.harmonic**2 / 2 * power(white) * (noise / survey.sum_noise) ** 2
-            unfiltered, motion = read_sums(sums / survey.sum_noise, allowed)
-        if history is not None and past_share(settings):
-            white, unfiltered = history.take_in(white, unfiltered, voting, noise, settings)
-        white, variance = adaptive_filter(white, voting, settings, unfiltered)
-        phasors = white * scale
-    elif settings.phase_filter == "bilateral":
-        phasors = bilateral_filter(phasors, settings)
-    amplitude = np.abs(phasors)
-    voting = voting & (amplitude.sum(axis=0) < settings.saturation_amplitude)
 
-    if measured:
-        motion = settings.motion_weight * motion
-        cause = likeliest_cause(power(white), variance, motion, survey.foreign)
-        variance = variance + motion + survey.foreign
-        snr = power(white) / variance + 1e-12
-        signal = voting * likelihood.signal_likelihood(snr, settings)
-    else:
-        signal = voting * likelihood.phase_likelihood(amplitude, settings)
-        cause = np.where(signal > CLEAR_LIKELIHOOD, Flag.MULTIPATH, Flag.WEAK)
-    cause = np.where(voting, cause, Flag.SATURATED)
+    phasors: NDArray
+    modulation: Modulation
+    survey: Survey
+    measuring: NDArray
+    saturated: NDArray
+    white_amplitude: NDArray | None = None
+    sums: NDArray | None = None
+    history: History | None = None
 
-    tabled = settings.uses_table and modulation == KINECT
-    if tabled:
-        ranges, chances = table.look_up(phasors, snr, settings)
-        if white_amplitude is not None:
-            albedos = np.nan_to_num(amplitude.mean(axis=0) * ranges**2 / white_amplitude)
-            chances = likelihood.weigh_by_brightness(chances, albedos, settings)
-    else:
-        ranges, costs = rank(phase_turns(phasors), modulation, settings)
-        if measured:
-            costs = costs / (modulation.white_power / snr + settings.multipath_phase**2)
-        chances = likelihood.unwrapping_likelihood(costs, settings)
-    weights = signal * chances
-    if not settings.far_hypotheses_vote:
-        weights *= ranges <= settings.max_depth
+    # The stages fill these in.
+    voting: NDArray = field(init=False)
+    white: NDArray = field(init=False)  # the phasors over their noise
+    variance: NDArray | float = 1.0  # of each of their components
+    motion: NDArray | float = 0.0  # the same, of what no filter can remove
+    snr: NDArray = field(init=False)
+    signal: NDArray = field(init=False)  # what a pixel is worth, whatever its range
+    cause: NDArray = field(init=False)  # the `Flag` to blame where the confidence is too low
+    ranges: NDArray = field(init=False)  # of the hypotheses
+    chances: NDArray = field(init=False)
+    voters: NDArray | None = None  # the vote's denominator, if that is not the weights' sum
+    range_m: NDArray = field(init=False)
+    confidence: NDArray = field(init=False)
 
+    @property
+    def noise(self) -> NDArray:
+        return self.survey.noise * np.reshape(self.modulation.gains, (-1, 1, 1))
+
+
+Stage = Callable[[Pixels, Settings], None]
+
+
+def stages(pixels: Pixels, settings: Settings) -> list[Stage]:
+    """The paper's way or ours, for each step. Its numbers are those of the paper's equations."""
+    if settings.noise_model != "measured":
+        filtering: dict[str, list[Stage]] = {
+            "bilateral": [filter_bilaterally],
+            "adaptive": [whiten, filter_adaptively],
+        }
+        return [
+            *filtering.get(settings.phase_filter, []),
+            weigh_by_amplitude,  # 19 to 23
+            rank_by_residuals,  # 10, 14 and 15
+            hold_vote,  # 11 to 13, 24 and 25
+            *([silence_saturated] if settings.phase_filter == "adaptive" else []),
+        ]
+    tabled = settings.uses_table and pixels.modulation == KINECT
+    return [
+        whiten,
+        *([measure_disturbance] if pixels.sums is not None else []),
+        *([take_in_history] if pixels.history and past_share(settings) else []),
+        filter_adaptively,
+        weigh_by_noise,
+        rank_by_table if tabled else rank_by_noisy_residuals,
+        hold_vote,
+        demand_signal,
+        *([guard_against_aliases] if pixels.white_amplitude is not None else []),
+    ]
+
+
+def estimate(pixels: Pixels, settings: Settings) -> Pixels:
+    pixels.voting = pixels.measuring
+    for stage in stages(pixels, settings):
+        stage(pixels, settings)
+    pixels.confidence = np.where(pixels.measuring, pixels.confidence, 0)
+    return pixels
+
+
+def filter_bilaterally(p: Pixels, settings: Settings) -> None:
+    p.phasors = bilateral_filter(p.phasors, settings)
+
+
+def whiten(p: Pixels, settings: Settings) -> None:
+    p.voting, p.white = p.measuring & ~p.saturated, p.phasors / p.noise
+
+
+def measure_disturbance(p: Pixels, settings: Settings) -> None:
+    assert p.sums is not None
+    allowed = settings.harmonic**2 / 2 * power(p.white) * (p.survey.noise / p.survey.sum_noise) ** 2
+    p.variance, motion = read_sums(p.sums / p.survey.sum_noise, allowed)
+    p.motion = settings.motion_weight * motion
+
+
+def take_in_history(p: Pixels, settings: Settings) -> None:
+    assert p.history
+    p.white, p.variance = p.history.take_in(p.white, p.variance, p.voting, p.survey.noise, settings)
+
+
+def filter_adaptively(p: Pixels, settings: Settings) -> None:
+    p.white, p.variance = adaptive_filter(p.white, p.voting, settings, p.variance)
+    p.phasors = p.white * p.noise
+
+
+def _weigh(p: Pixels, signal: NDArray, cause: NDArray, settings: Settings) -> None:
+    p.voting = p.voting & (np.abs(p.phasors).sum(axis=0) < settings.saturation_amplitude)
+    p.signal, p.cause = p.voting * signal, np.where(p.voting, cause, Flag.SATURATED)
+
+
+def weigh_by_amplitude(p: Pixels, settings: Settings) -> None:
+    """Equations 19 to 23."""
+    signal = likelihood.phase_likelihood(np.abs(p.phasors), settings)
+    _weigh(p, signal, np.where(signal > CLEAR_LIKELIHOOD, Flag.MULTIPATH, Flag.WEAK), settings)
+
+
+def weigh_by_noise(p: Pixels, settings: Settings) -> None:
+    cause = likeliest_cause(power(p.white), p.variance, p.motion, p.survey.foreign)
+    p.variance = p.variance + p.motion + p.survey.foreign
+    p.snr = power(p.white) / p.variance + 1e-12
+    _weigh(p, likelihood.signal_likelihood(p.snr, settings), cause, settings)
+
+
+def rank_by_residuals(p: Pixels, settings: Settings, variance: NDArray | float = 1.0) -> None:
+    """Equations 10, 14 and 15."""
+    p.ranges, costs = rank(phase_turns(p.phasors), p.modulation, settings)
+    p.chances = likelihood.unwrapping_likelihood(costs / variance, settings)
+
+
+def rank_by_noisy_residuals(p: Pixels, settings: Settings) -> None:
+    rank_by_residuals(p, settings, p.modulation.white_power / p.snr + settings.multipath_phase**2)
+
+
+def rank_by_table(p: Pixels, settings: Settings) -> None:
+    p.ranges, p.chances = table.look_up(p.phasors, p.snr, settings)
+    if p.white_amplitude is not None:
+        albedos = np.nan_to_num(np.abs(p.phasors).mean(axis=0) * p.ranges**2 / p.white_amplitude)
+        p.chances = likelihood.weigh_by_brightness(p.chances, albedos, settings)
     # The table's chances are absolute: what they leave over is the chance of some other range.
-    range_m, confidence = vote(ranges, weights, settings, signal if tabled else None)
-    if settings.phase_filter == "adaptive":
-        confidence *= voting
-    if measured:
-        # Filtered neighbours share their noise, so their agreement alone proves no signal.
-        confidence *= signal
-        if white_amplitude is not None:
-            amplitude_sigma = noise * np.sqrt(variance / modulation.white_power)
-            least = amplitude_sigma * (np.sqrt(snr) - settings.alias_margin)
-            alias = white_amplitude / (range_m + modulation.max_range_m) ** 2
-            guard_alone = (confidence >= settings.confidence_threshold) & (cause <= Flag.MULTIPATH)
-            cause = np.where(guard_alone & voting, Flag.ALIAS, cause)
-            confidence *= likelihood.alias_factor(least, alias, settings)
-    return Estimate(range_m, np.where(measuring, confidence, 0), cause)
+    p.voters = p.signal
+
+
+def hold_vote(p: Pixels, settings: Settings) -> None:
+    """Equations 11 to 13, 24 and 25."""
+    counted = settings.far_hypotheses_vote | (p.ranges <= settings.max_depth)
+    p.range_m, p.confidence = vote(p.ranges, p.signal * p.chances * counted, settings, p.voters)
+
+
+def silence_saturated(p: Pixels, settings: Settings) -> None:
+    p.confidence *= p.voting
+
+
+def demand_signal(p: Pixels, settings: Settings) -> None:
+    """Filtered neighbours share their noise, so their agreement alone proves no signal."""
+    p.confidence *= p.signal
+
+
+def guard_against_aliases(p: Pixels, settings: Settings) -> None:
+    amplitude_sigma = p.survey.noise * np.sqrt(p.variance / p.modulation.white_power)
+    least = amplitude_sigma * (np.sqrt(p.snr) - settings.alias_margin)
+    alias = p.white_amplitude / (p.range_m + p.modulation.max_range_m) ** 2
+    guard_alone = (p.confidence >= settings.confidence_threshold) & (p.cause <= Flag.MULTIPATH)
+    p.cause = np.where(guard_alone & p.voting, Flag.ALIAS, p.cause)
+    p.confidence *= likelihood.alias_factor(least, alias, settings)

@@ -24,7 +24,7 @@ def edged(samples: NDArray) -> NDArray:
 
 
 def measure_runs(samples: NDArray, phase_offsets: NDArray) -> NDArray:
-    """From `ROWS` of both, as (plane, run). A run with a saturated sample is NaN."""
+    """From the same rows of both, as (plane, run). A run with a saturated sample is NaN."""
     samples = edged(samples)
     raw, sums = raw_phasors(samples), sample_sums(samples)
     phasors = raw * np.exp(-1j * phase_offsets)

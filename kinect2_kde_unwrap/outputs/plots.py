@@ -17,11 +17,11 @@ from .files import whole_file
 
 
 def check_available() -> None:
-    require("matplotlib.figure", "plot")
+    require("matplotlib.figure")
 
 
 def _panels(rows: int, columns: int) -> tuple[Any, Any]:
-    make = require("matplotlib.figure", "plot").Figure
+    make = require("matplotlib.figure").Figure
     figure = make((4.6 * columns, 3.9 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 

@@ -9,21 +9,19 @@ import numpy as np
 import yaml
 from numpy.typing import NDArray
 
-from ..backends.base import POINT_FIELDS
-from ..color import Colorizer, ColorLens
-from ..color.products import on_color_grid
+from ..color import ColorLens
 from ..evaluation.depth_files import DECODED_CAMERA, tum_stamp
 from ..messages import (
     COLOR_INFO_TOPICS,
-    COLOR_TOPICS,
     DEFAULT_NAMESPACE,
-    EXTRA_TOPICS,
     INFO_TOPICS,
     OPTICAL_FRAME,
     PRODUCT_TOPICS,
     TF_TOPIC,
     color_frame_id,
 )
+from ..products.colorizer import Colorizer
+from ..products.table import ALL_PRODUCTS, COLOR_PRODUCTS, POINT_FIELDS, on_color_grid
 from ..recordings.bag_writer import BagWriter
 from ..sensor.calibration import Intrinsics
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH
@@ -32,7 +30,6 @@ from .pictures import preview, save_png, side_by_side
 from .ply import write_ply
 
 Products = dict[str, NDArray]
-_TOPICS = PRODUCT_TOPICS | EXTRA_TOPICS | COLOR_TOPICS
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ def _write_camera(path: Path, camera: Intrinsics | Colorizer, **more: int) -> No
 
 class BagOutput(Writer):
     products = tuple(PRODUCT_TOPICS)
-    color_products = tuple(COLOR_TOPICS)
+    color_products = tuple(name for name, each in COLOR_PRODUCTS.items() if each.in_bags)
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
@@ -112,7 +109,7 @@ class BagOutput(Writer):
                 )
         for name, array in products.items():
             own_header = color_header if on_color_grid(name) else header
-            self._bag.write(_TOPICS[name], build.product(own_header, name, array))
+            self._bag.write(ALL_PRODUCTS[name].topic, build.product(own_header, name, array))
 
     def close(self) -> None:
         self._bag.close()

@@ -123,7 +123,7 @@ class BagRecording(Recording):
 
     def _unpacked(self, file: Path) -> Path:
         """A copy that lasts as long as this recording."""
-        zstandard = require("zstandard", "bags")
+        zstandard = require("zstandard")
         if not hasattr(self, "_scratch"):
             self._scratch = tempfile.TemporaryDirectory()
         plain = Path(self._scratch.name, file.stem)

@@ -31,13 +31,13 @@ _REPEAT_CALIBRATION_NS = 10**9
 
 @cache
 def typestore() -> Any:
-    typesys = require("rosbags.typesys", "bags")
+    typesys = require("rosbags.typesys")
     return typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
 
 
 def _sqlite_storage(folder: Path) -> Any:
     """rosbags' own puts the path into a URI without quoting it."""
-    kind = require("rosbags.rosbag2.storage_sqlite3", "bags").Sqlite3Writer
+    kind = require("rosbags.rosbag2.storage_sqlite3").Sqlite3Writer
     storage = kind.__new__(kind)
     storage.path = folder / f"{folder.name}.db3"
     storage.conn = sqlite3.connect(storage.path)
@@ -48,7 +48,7 @@ def _sqlite_storage(folder: Path) -> Any:
 
 def _open_writer(folder: Path, storage: str) -> Any:
     """rosbags insists on making the folder, which here may hold other files or be a mount point."""
-    rosbag2 = require("rosbags.rosbag2", "bags")
+    rosbag2 = require("rosbags.rosbag2")
     metadata = folder / "metadata.yaml"
     if metadata.exists() or any(folder.glob("*.db3")) or any(folder.glob("*.mcap")):
         raise InputError(f"{folder} already holds a bag")
@@ -123,7 +123,7 @@ class BagWriter:
 
 
 def _qos(latched: bool) -> Any:
-    types = require("rosbags.interfaces", "bags")
+    types = require("rosbags.interfaces")
     unlimited = types.QosTime(0, 0)
     return types.Qos(
         history=types.QosHistory.KEEP_LAST,

@@ -53,7 +53,7 @@ class Hdf5Recording(Recording):
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        h5py = require("h5py", "hdf5")
+        h5py = require("h5py")
         with blaming(self.path):
             try:
                 with h5py.File(self.path, "r") as file:

@@ -28,9 +28,9 @@ class Storage(ABC):
 
 def unpack(data: bytes, codec: str) -> bytes:
     if codec == "zstd":
-        stream = require("zstandard", "bags").ZstdDecompressor().stream_reader(data)
+        stream = require("zstandard").ZstdDecompressor().stream_reader(data)
     elif codec == "lz4":
-        stream = require("lz4.frame", "bags").open(io.BytesIO(data))
+        stream = require("lz4.frame").open(io.BytesIO(data))
     else:
         raise InputError(f"unknown compression {codec[:20]!r}")
     pieces: list[bytes] = []

@@ -20,10 +20,10 @@ from ..messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC, PACK
 from ..sensor.calibration import Calibration
 from ..sensor.clock import RateLimit, lost_by_sequence
 from ..sensor.packet import Packet
-from .base_node import BaseNode, Change, Report
-from .conversion import LATCHED, build, stream_qos
-from .process import run
-from .sources import Source, open_source
+from .plumbing.base_node import BaseNode, Change, Report
+from .plumbing.conversion import LATCHED, build, stream_qos
+from .plumbing.process import run
+from .plumbing.sources import Source, open_source
 
 # Lets a new calibration reach the subscribers before the packets that need it.
 _SETTLE_S = 0.25

@@ -16,16 +16,17 @@ from .. import messages
 from ..bridge_options import ColorOptions
 from ..color import ColorCamera, ColorFrame, load_color_camera
 from ..color.frames import MAX_OFFSET_NS, check_jpeg
-from ..color.products import WITHOUT_DEPTH, load_kernels
 from ..errors import InputError, Kinect2Error
 from ..messages import COLOR_TOPIC, PRODUCT_TOPICS, UNRECTIFIED_INFO_TOPIC
-from .base_node import BaseNode, Change, Report
-from .color_outlets import ColorOutlets, FrameBroadcaster, IaiOutlets
-from .conversion import stream_qos
-from .mailbox import Mailbox
-from .process import run
-from .tracking import ColorTracker
-from .worker import Worker
+from ..products.colorizer import load_kernels
+from ..products.table import needs_depth
+from .plumbing.base_node import BaseNode, Change, Report
+from .plumbing.color_outlets import ColorOutlets, FrameBroadcaster, IaiOutlets
+from .plumbing.conversion import stream_qos
+from .plumbing.mailbox import Mailbox
+from .plumbing.process import run
+from .plumbing.tracking import ColorTracker
+from .plumbing.worker import Worker
 
 # The depth comes first when the cores are short.
 _NICENESS = 5
@@ -99,7 +100,7 @@ class ColorNode(BaseNode):
 
     def upkeep(self) -> None:
         """Subscribes only to what the outputs that are read need."""
-        self._needs_depth = any(group.products() - WITHOUT_DEPTH for group in self._groups)
+        self._needs_depth = any(needs_depth(*group.products()) for group in self._groups)
         self._color.set_wanted(self._is_read())
         for each in self._depth:
             each.set_wanted(self._needs_depth)

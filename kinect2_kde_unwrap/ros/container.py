@@ -9,8 +9,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ..errors import InputError, UnavailableError
-from .components import Components
-from .process import run
+from .plumbing.components import Components
+from .plumbing.process import run
 
 
 class Container(Node):

@@ -27,9 +27,9 @@ from ..errors import Kinect2Error, UnavailableError
 from ..messages import COLOR_TOPICS, PRODUCT_TOPICS, depth_from
 from ..outputs.pictures import preview, save_png
 from ..transport import private_environment
-from .conversion import stream_qos
-from .links import SubscriptionEventCallbacks
-from .process import keep_freed_memory
+from .plumbing.conversion import stream_qos
+from .plumbing.links import SubscriptionEventCallbacks
+from .plumbing.process import keep_freed_memory
 
 _FIRST_FRAME_S = 300
 _WARM_UP_S = 1.5

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from ..errors import InputError
 from .bridge_node import BridgeNode
 from .color_node import ColorNode
-from .process import run_all
+from .plumbing.process import run_all
 from .unwrap_node import UnwrapNode
 
 # Publishers first, so that their readers find them at once.

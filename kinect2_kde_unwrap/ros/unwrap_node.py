@@ -10,36 +10,30 @@ from numpy.typing import NDArray
 from sensor_msgs.msg import Image
 
 from .. import messages
-from ..backends.base import IR_PRODUCTS
-from ..backends.derived import CONVERSIONS, MEASUREMENTS, layout
 from ..errors import InputError
 from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
 from ..method.flags import Flag
 from ..method.survey import Survey
 from ..parameter_files import UnwrapOptions, split_parameters
+from ..products.table import PRODUCTS, needs_depth
 from ..sensor.calibration import Calibration
 from ..sensor.clock import RateLimit
 from ..sensor.packet import Packet
 from ..settings import Settings
-from .base_node import BaseNode, Change, Report
-from .configuration import Configuration, new_decoder, user_calibration
-from .conversion import build, stream_qos
-from .governor import ThreadGovernor
-from .links import Input
-from .mailbox import Mailbox
-from .outlets import InfoOutlets, Outlets
-from .process import run
-from .statistics import Statistics
-from .tracking import CalibrationTracker
-from .worker import Worker
+from .plumbing.base_node import BaseNode, Change, Report
+from .plumbing.configuration import Configuration, new_decoder, user_calibration
+from .plumbing.conversion import build, stream_qos
+from .plumbing.governor import ThreadGovernor
+from .plumbing.links import Input
+from .plumbing.mailbox import Mailbox
+from .plumbing.outlets import InfoOutlets, Outlets
+from .plumbing.process import run
+from .plumbing.statistics import Statistics
+from .plumbing.tracking import CalibrationTracker
+from .plumbing.worker import Worker
 
 # Enough for the bursts in which DDS repairs a lost packet, and for a busy moment.
 _INPUT_DEPTH, _QUEUED, _PATIENCE_S = 10, 5, 0.12
-_WITHOUT_DEPTH = {
-    *IR_PRODUCTS,
-    *MEASUREMENTS,
-    *(name for name, each in CONVERSIONS.items() if each.source in IR_PRODUCTS),
-}
 
 
 @dataclass(frozen=True)
@@ -167,8 +161,8 @@ class UnwrapNode(BaseNode):
         if decoder.settings is not settings or decoder.calibration is not job.calibration:
             decoder.configure(settings, job.calibration)
         # The flags come with any depth, and the diagnostics want them.
-        names = wanted if _WITHOUT_DEPTH.issuperset(wanted) else [*wanted, "flags"]
-        out = {name: self._outlets.buffer(name, *layout(name, settings)) for name in names}
+        names = [*wanted, "flags"] if needs_depth(*wanted) else wanted
+        out = {name: self._outlets.buffer(name, *PRODUCTS.layout(name, settings)) for name in names}
         backend = decoder.backend
         products = decoder.decode_products(job.packet, names, out)
         if decoder.backend != backend:

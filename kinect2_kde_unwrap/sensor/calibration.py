@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, astuple, dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +17,25 @@ P0_REPLY_BYTES = 1_302_572
 _P0_OFFSETS = (34, 434_214, 868_394)
 
 
+class Lens:
+    """What ROS's CameraInfo needs, of a class with `fx` to `cy` and OpenCV's coefficients."""
+
+    @property
+    def matrix(self: Any) -> NDArray[np.float64]:
+        return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]])
+
+    @property
+    def projection(self: Any) -> NDArray[np.float64]:
+        return np.pad(self.matrix, ((0, 0), (0, 1)))
+
+    @property
+    def distortion(self: Any) -> list[float]:
+        rational = [self.k4, self.k5, self.k6] if self.k4 or self.k5 or self.k6 else []
+        return [self.k1, self.k2, self.p1, self.p2, self.k3, *rational]
+
+
 @dataclass(frozen=True)
-class Intrinsics:
+class Intrinsics(Lens):
     """Pinhole and OpenCV distortion terms.
 
     A `Calibration` holds them as the device gives them: for the mirrored image, with pixel
@@ -81,19 +99,6 @@ class Intrinsics:
     def terms(self) -> dict[str, float]:
         """The device's nine, and the rational model's three if they are used."""
         return dict(list(asdict(self).items())[: 12 if self.is_rational else 9])
-
-    @property
-    def matrix(self) -> NDArray[np.float64]:
-        return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]])
-
-    @property
-    def projection(self) -> NDArray[np.float64]:
-        return np.pad(self.matrix, ((0, 0), (0, 1)))
-
-    @property
-    def distortion(self) -> list[float]:
-        rational = [self.k4, self.k5, self.k6] if self.is_rational else []
-        return [self.k1, self.k2, self.p1, self.p2, self.k3, *rational]
 
 
 def coefficients(distortion: NDArray, model: object = "plumb_bob") -> list[float]:

@@ -120,6 +120,12 @@ def camera_of(factory: Intrinsics) -> Camera:
     return Camera(lens, x, y, np.sqrt(x * x + y * y + 1), source)
 
 
+@lru_cache(maxsize=2)
+def rays_of(camera: Camera) -> NDArray[np.float32]:
+    """Each pixel's ray x, y and length, as three planes for the kernels."""
+    return np.array([camera.ray_x, camera.ray_y, camera.ray_length], np.float32)
+
+
 def depth_offset_m(calibration: Calibration, p0_scale: float) -> float:
     """What to add to each valid depth.
 

@@ -1,6 +1,7 @@
 """The simulated sensor: noise, flaws, saturation and the wire format."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,12 @@ _STEPS = np.exp(2j * np.pi * np.arange(3) / 3).astype(np.complex64)[:, None, Non
 _NONE = (0.0, 0.0, 0.0)
 # The fifth harmonics are measured on a real sensor; the third are the likeliest beside them.
 _WAVEFORM = {"third_harmonics": (0.06, 0.125, 0.04), "fifth_harmonics": (0.0135, 0.03, 0.009)}
-_IMPERFECTIONS = {"pixel_offset": 2, "gain_mismatch": 0.08, "phase_mismatch": 0.06, **_WAVEFORM}
+_IMPERFECTIONS: dict[str, Any] = {
+    "pixel_offset": 2,
+    "gain_mismatch": 0.08,
+    "phase_mismatch": 0.06,
+    **_WAVEFORM,
+}
 
 
 @dataclass(frozen=True)

@@ -30,11 +30,11 @@ def _mitsuba() -> tuple[Any, Any]:
     library = os.environ.get("DRJIT_LIBLLVM_PATH") or next(filter(None, found), None)
     if library:
         os.environ["DRJIT_LIBLLVM_PATH"] = library
-    mitsuba = require("mitsuba", "trace")
+    mitsuba = require("mitsuba")
     with suppress(ImportError):
         if library:
             mitsuba.set_variant("llvm_ad_mono")
-            return mitsuba, require("drjit", "trace")
+            return mitsuba, require("drjit")
     raise UnavailableError(
         "Mitsuba needs LLVM 17 or later: install it (apt: libllvm19), or set DRJIT_LIBLLVM_PATH"
     )

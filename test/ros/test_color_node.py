@@ -9,7 +9,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2")
 from kinect2_kde_unwrap import Decoder, messages, open_recording
 from kinect2_kde_unwrap.color import ColorCamera, Colorizer
 from kinect2_kde_unwrap.ros.color_node import Pairing
-from kinect2_kde_unwrap.ros.conversion import LATCHED, build
+from kinect2_kde_unwrap.ros.plumbing.conversion import LATCHED, build
 from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from support import board, scenes
 from support.graph import pixels

@@ -11,8 +11,8 @@ import pytest
 pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import Decoder, Settings, messages
-from kinect2_kde_unwrap.ros.conversion import build, stream_qos
-from kinect2_kde_unwrap.ros.mailbox import Mailbox
+from kinect2_kde_unwrap.ros.plumbing.conversion import build, stream_qos
+from kinect2_kde_unwrap.ros.plumbing.mailbox import Mailbox
 from kinect2_kde_unwrap.ros.unwrap_node import UnwrapNode
 from kinect2_kde_unwrap.sensor.calibration_files import load_user_calibration
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES, USED_BYTES

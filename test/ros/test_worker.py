@@ -7,9 +7,9 @@ import pytest
 pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import Settings
-from kinect2_kde_unwrap.ros import governor, worker
-from kinect2_kde_unwrap.ros.conversion import build, message_array
-from kinect2_kde_unwrap.ros.mailbox import Mailbox
+from kinect2_kde_unwrap.ros.plumbing import governor, worker
+from kinect2_kde_unwrap.ros.plumbing.conversion import build, message_array
+from kinect2_kde_unwrap.ros.plumbing.mailbox import Mailbox
 
 
 def test_nice_work_waits_while_urgent_work_is_behind(monkeypatch):

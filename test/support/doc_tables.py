@@ -1,10 +1,11 @@
-"""The parameter tables of docs/reference.md. Run it to rewrite them there."""
+"""The tables of products and parameters of docs/reference.md. Run it to rewrite them there."""
 
 import re
 from pathlib import Path
 
 from kinect2_kde_unwrap.bridge_options import BridgeOptions, ColorOptions
 from kinect2_kde_unwrap.parameter_files import UnwrapOptions
+from kinect2_kde_unwrap.products.table import COLOR_PRODUCTS, PRODUCTS
 from kinect2_kde_unwrap.settings import GROUPS, PRESETS, Settings
 from kinect2_kde_unwrap.simulation import Conditions
 
@@ -30,12 +31,26 @@ def _options(kind, names=None):
     )
 
 
+def _products(products):
+    def code(text):
+        return text and f"`{text if isinstance(text, str) else ' '.join(text)}`"
+
+    return _table(
+        ["Topic", "Encoding or fields", "Content", "CameraInfo", "In Python"],
+        *(
+            [code(p.topic), code(p.form), p.help, code(p.info), code(p.name)]
+            for p in products.values()
+        ),
+    )
+
+
 def updated(text):
     tables = {
         kind.__name__: _options(kind)
         for kind in (UnwrapOptions, BridgeOptions, ColorOptions, Conditions)
     }
     tables |= {title: _options(Settings, names) for title, names in GROUPS.items()}
+    tables |= {"products": _products(PRODUCTS), "color products": _products(COLOR_PRODUCTS)}
     tables["presets"] = _table(
         ["Setting", *(f"`{name}`" for name in PRESETS)],
         *([f"`{name}`", *(_value(p[name]) for p in PRESETS.values())] for name in PRESETS["paper"]),

@@ -16,7 +16,7 @@ from rclpy.parameter import Parameter
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
 from kinect2_kde_unwrap import messages
-from kinect2_kde_unwrap.ros.conversion import LATCHED, build, stream_qos
+from kinect2_kde_unwrap.ros.plumbing.conversion import LATCHED, build, stream_qos
 
 # Only a hang reaches this; it leaves room for a first compile on a slow machine.
 PATIENCE_S = float(os.environ.get("TEST_PATIENCE_S", 120))

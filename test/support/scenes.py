@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from kinect2_kde_unwrap import Decoder, Flag, Settings
-from kinect2_kde_unwrap.backends.base import PRODUCTS
 from kinect2_kde_unwrap.backends.reference import agreement
 from kinect2_kde_unwrap.evaluation.methods import Method
 from kinect2_kde_unwrap.evaluation.rates import Score, Truth
+from kinect2_kde_unwrap.products import table
 from kinect2_kde_unwrap.sensor.packet import pack, unpack
 from kinect2_kde_unwrap.simulation import (
     Conditions,
@@ -21,6 +21,7 @@ from kinect2_kde_unwrap.simulation import (
 )
 
 CALIBRATION = synthetic_calibration()
+PRODUCTS = [name for name, each in table.PRODUCTS.items() if each.in_bags or not each.make]
 _stream_answers = []
 
 # Between them: every filter, noise model and hypothesis count, and radii from 1 to 8.

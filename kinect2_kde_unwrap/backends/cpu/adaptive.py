@@ -9,9 +9,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ...sensor.packet import WIDTH
-from .compiler import LANES, inline, stage
-from .rows import LEFT, POWER, UP, UP_LEFT, UP_RIGHT, VARIANCE, get, put
-from .simd import Vec, maximum, minimum, splat
+from ...simd.compiler import LANES, inline, stage
+from ...simd.rows import get, put
+from ...simd.vector import Vec, maximum, minimum, splat
+from .rows import LEFT, POWER, UP, UP_LEFT, UP_RIGHT, VARIANCE
 from .window import total_weight, weighted_sum
 
 

@@ -8,29 +8,18 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from ...method.flags import Flag
 from ...method.history import camera_moved
 from ...method.survey import survey
 from ...sensor.calibration import Calibration
+from ...sensor.geometry import rays_of
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
 from ...settings import Settings
-from ..base import IR_PRODUCTS, PRODUCTS, Backend, default_threads, product_shape
-from ..constants import constants_of, note_survey, ranking_table, rays_of, rotations_of
+from ...simd.compiler import LANES
+from ...simd.rows import PAD, aligned
+from ..base import PLANES, Backend, default_threads
+from ..constants import constants_of, note_survey, ranking_table, rotations_of
 from .band import DEMODULATE, DEPTH, STAGES, decode_band
-from .compiler import LANES
-from .project import project_points, rectify, rectify_flags, rectify_to_counts
-from .rows import (
-    CHANGED,
-    HISTORY_PLANES,
-    MAX_HALO,
-    PAD,
-    VARIANCE,
-    Planes,
-    Scratch,
-    Tables,
-    aligned,
-    new_scratch,
-)
+from .rows import CHANGED, HISTORY_PLANES, MAX_HALO, VARIANCE, Planes, Scratch, Tables, new_scratch
 from .runs import RunSampler, read_only
 
 
@@ -40,19 +29,13 @@ class CpuBackend(Backend):
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
         self._scratch: list[Scratch] = []
         self._sampler = RunSampler()
-        self._planes = Planes(
-            *(np.zeros((HEIGHT, WIDTH), PRODUCTS[name]) for name in Planes._fields)
-        )
+        self._planes = Planes(*(np.zeros((HEIGHT, WIDTH), kind) for kind in PLANES.values()))
         self._history = aligned(HEIGHT, HISTORY_PLANES)  # takes no memory until it is written
         super().__init__(calibration, settings)
         # Compile or load every kernel now, so that no frame waits; on this thread, for Ctrl-C.
         blank = np.zeros(USED_BYTES, np.uint8)
         self._sampler.runs(blank, self._tables.rotations)
         decode_band(*self._bands(blank, DEMODULATE, self._planes)[0])
-        shapes = {name: product_shape(name, settings) for name in PRODUCTS}
-        self._project(
-            self._planes, {name: np.zeros(shapes[name], PRODUCTS[name]) for name in shapes}
-        )
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
         super().configure(calibration, settings)
@@ -76,10 +59,9 @@ class CpuBackend(Backend):
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
         planes = Planes(*(out.get(name, own) for name, own in self._planes._asdict().items()))
-        self._run_bands(packet, DEMODULATE if IR_PRODUCTS.issuperset(out) else DEPTH, planes)
+        self._run_bands(packet, DEMODULATE if out.keys() == {"ir"} else DEPTH, planes)
         if self.settings.history_frames and camera_moved(self._history[:, CHANGED, PAD:-PAD]):
             self._history[:, VARIANCE] = 0
-        self._project(planes, out)
 
     def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
         """The stages are interleaved, so each is timed as what it adds to those before it."""
@@ -118,18 +100,3 @@ class CpuBackend(Backend):
                     decode_band(*band)
                 else:
                     other.result()
-
-    def _project(self, planes: Planes, out: Mapping[str, NDArray]) -> None:
-        depth, confidence, ir, flags = planes
-        source = self.camera.rectify_source.ravel()
-        for name, resample, image, argument in (
-            ("depth_rect", rectify, depth, np.nan),
-            ("confidence_rect", rectify, confidence, 0.0),
-            ("depth_rect_mm", rectify_to_counts, depth, 1000.0),
-            ("ir_rect", rectify_to_counts, ir, 1.0),
-            ("flags_rect", rectify_flags, flags, int(Flag.NO_MEASUREMENT)),
-        ):
-            if name in out:
-                resample(image.ravel(), source, argument, out[name].ravel())
-        if "points" in out:
-            project_points(planes, self._tables.rays, self.settings.cloud_strides, out["points"])

@@ -6,10 +6,11 @@ from numpy.typing import NDArray
 
 from ...method.sums import ROW_REACH
 from ...sensor.packet import HEIGHT, WIDTH
+from ...simd.compiler import inline, kernel, stage
+from ...simd.rows import PAD
 from ..constants import ADAPTIVE, BILATERAL
 from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
 from .bilateral import bilateral_row, copy_row, link_phases
-from .compiler import inline, kernel, stage
 from .demodulate import demodulate_row, whiten_row
 from .depth import depth_row
 from .history import find_changes, take_in_history
@@ -18,7 +19,6 @@ from .rows import (
     BALLOT_PLANES,
     MAX_HALO,
     MOTION_ROWS,
-    PAD,
     STEPS,
     SUM_ROWS,
     Planes,

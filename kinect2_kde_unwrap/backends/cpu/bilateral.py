@@ -5,10 +5,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ...sensor.packet import WIDTH
-from .compiler import LANES, stage
-from .maths import exp2
-from .rows import BILATERAL_LINKS, INVERSE_AMPLITUDE, get, put
-from .simd import splat, where
+from ...simd.compiler import LANES, stage
+from ...simd.maths import exp2
+from ...simd.rows import get, put
+from ...simd.vector import splat, where
+from .rows import BILATERAL_LINKS, INVERSE_AMPLITUDE
 from .window import total_weight, weighted_sum
 
 _LEFT, _UP, _UP_LEFT, _UP_RIGHT = range(4)

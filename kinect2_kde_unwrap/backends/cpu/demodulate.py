@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from ...method.adaptive import BLANK_VARIANCE
 from ...method.sums import SUM_SCALE, TERMS
 from ...sensor.packet import GAINS, IR_MAX, IR_SCALE, WIDTH
+from ...simd.compiler import LANES, inline, stage
+from ...simd.rows import PAD, get, put
+from ...simd.vector import Vec, load, maximum, minimum, prefetch, splat, sqrt, store, where
 from ..constants import ABSENT
-from .compiler import LANES, inline, stage
-from .rows import HARMONIC, INVERSE_AMPLITUDE, PAD, POWER, VARIANCE, get, put
-from .simd import Vec, load, maximum, minimum, prefetch, splat, sqrt, store, where
+from .rows import HARMONIC, INVERSE_AMPLITUDE, POWER, VARIANCE
 
 _SINE_OF_STEP = math.sqrt(0.75)
 

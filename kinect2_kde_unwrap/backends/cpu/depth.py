@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from ...method.flags import Flag
 from ...sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE
 from ...sensor.packet import HEIGHT, IR_MAX, MAX_RANGE_M, WIDTH
+from ...simd.compiler import LANES, stage
+from ...simd.rows import get, put
+from ...simd.vector import load, maximum, minimum, splat, store, store_bytes, where
 from ..base import MIN_RANGE_M
-from .compiler import LANES, stage
 from .rows import (
     CAUSE,
     DENSITY,
@@ -20,10 +22,7 @@ from .rows import (
     Planes,
     Scratch,
     ballot_slot,
-    get,
-    put,
 )
-from .simd import load, maximum, minimum, splat, store, store_bytes, where
 from .vote import range_scale
 
 _SATURATED, _OUT_OF_RANGE, _ALIAS = map(float, (Flag.SATURATED, Flag.OUT_OF_RANGE, Flag.ALIAS))

@@ -8,10 +8,11 @@ from ...method.adaptive import ROW_STEP
 from ...method.history import CHANGE_LIMIT, CHANGE_SIDE, SHOT_SHARE
 from ...method.sums import ROW_REACH
 from ...sensor.packet import WIDTH
+from ...simd.compiler import LANES, inline, stage
+from ...simd.rows import STRIDE, get, put
+from ...simd.vector import Vec, maximum, minimum, prefetch, splat, sqrt, where
 from ..constants import ABSENT
-from .compiler import LANES, inline, stage
-from .rows import CHANGED, HISTORY_PLANES, POWER, STRIDE, SUM_ROWS, VARIANCE, Scratch, get, put
-from .simd import Vec, maximum, minimum, prefetch, splat, sqrt, where
+from .rows import CHANGED, HISTORY_PLANES, POWER, SUM_ROWS, VARIANCE, Scratch
 
 _OWN_CHANGE = 6  # the plane of a row of changes that holds their power
 

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from ...method.hypotheses import KINECT
 from ...sensor.packet import MAX_RANGE_M, WIDTH
-from .compiler import LANES, inline, stage
-from .maths import exp2, phase_turns
-from .rows import DENSITY, RANGE, TOTAL_WEIGHT, WEIGHT, get, put
-from .simd import Vec, look_up_tag, maximum, minimum, splat, tagged, where
+from ...simd.compiler import LANES, inline, stage
+from ...simd.maths import exp2, phase_turns
+from ...simd.rows import get, put
+from ...simd.vector import Vec, look_up_tag, maximum, minimum, splat, tagged, where
+from .rows import DENSITY, RANGE, TOTAL_WEIGHT, WEIGHT
 from .vote import range_scale
 from .weigh import AMPLITUDES, FREE, SIGNAL, SNR
 

@@ -1,4 +1,4 @@
-"""The rows that the stages hand on. A row is an array of planes, padded on both sides."""
+"""The planes of the rows that the stages hand on, and the rings that hold them."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,11 @@ from numpy.typing import NDArray
 
 from ...method.adaptive import CROSS_STEPS
 from ...method.sums import ROW_REACH
-from ...sensor.packet import HEIGHT, WIDTH
+from ...sensor.packet import HEIGHT
 from ...settings import MAX_HYPOTHESES, MAX_RADIUS
+from ...simd.compiler import inline
+from ...simd.rows import aligned
 from ..constants import ABSENT
-from .compiler import inline
-from .simd import Vec, load, store
-
-PAD = 16
-STRIDE = WIDTH + 2 * PAD
 
 # A phasor row: real and imaginary part of each frequency, then what its filter needs.
 VARIANCE, POWER, LEFT, UP, UP_LEFT, UP_RIGHT = range(6, 12)  # adaptive
@@ -77,13 +74,6 @@ class Planes(NamedTuple):
     flags: NDArray
 
 
-def aligned(*planes: int) -> NDArray:
-    size = int(np.prod(planes)) * STRIDE
-    memory = np.zeros(size + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + size].reshape(*planes, STRIDE)
-
-
 def new_scratch() -> Scratch:
     phasors = aligned(ABSENT_ROW + 1, PHASOR_PLANES)
     phasors[:, 0], phasors[:, VARIANCE], phasors[:, POWER] = ABSENT, 1, ABSENT**2
@@ -102,21 +92,6 @@ def new_scratch() -> Scratch:
         halo_history=aligned(2 * MAX_HALO, HISTORY_PLANES),
         changes=aligned(SUM_ROWS, HISTORY_PLANES),
     )
-
-
-@inline
-def get(row: NDArray, plane: int, x: int) -> Vec:
-    return load(row, plane * STRIDE + PAD + x)
-
-
-@inline
-def put(row: NDArray, plane: int, x: int, value: Vec) -> None:
-    store(row, plane * STRIDE + PAD + x, value)
-
-
-@inline
-def add(row: NDArray, plane: int, x: int, value: Vec) -> None:
-    put(row, plane, x, get(row, plane, x) + value)
 
 
 @inline

@@ -7,10 +7,10 @@ from ...method import runs as planes
 from ...method.adaptive import BLANK_VARIANCE
 from ...method.runs import NOISE_STEP, ROWS, RUN, RUN_PLANES, RUNS_A_ROW
 from ...sensor.packet import WIDTH
-from .compiler import LANES, inline, kernel
+from ...simd.compiler import LANES, inline, kernel
+from ...simd.rows import PAD, STRIDE, aligned, get, put
+from ...simd.vector import splat, sqrt, sum_of_16
 from .demodulate import differences, raw_phasor, third_harmonic, turned
-from .rows import PAD, STRIDE, aligned, get, put
-from .simd import splat, sqrt, sum_of_16
 from .unpack import unpack_row
 
 

@@ -14,20 +14,10 @@ from ...method.sums import (
     NOISE_REACH,
 )
 from ...sensor.packet import WIDTH
-from .compiler import LANES, stage
-from .rows import (
-    DIFFERING,
-    EXCESS,
-    HARMONIC,
-    STRIDE,
-    SUM_PLANES,
-    SUM_ROWS,
-    VARIANCE,
-    Scratch,
-    get,
-    put,
-)
-from .simd import maximum, minimum, splat
+from ...simd.compiler import LANES, stage
+from ...simd.rows import STRIDE, get, put
+from ...simd.vector import maximum, minimum, splat
+from .rows import DIFFERING, EXCESS, HARMONIC, SUM_PLANES, SUM_ROWS, VARIANCE, Scratch
 
 _NOISE_SCALE = 1 / (SUM_ROWS * (2 * NOISE_REACH + 1))
 _MOTION_SCALE = 1 / (SUM_ROWS * (2 * MOTION_REACH + 1))

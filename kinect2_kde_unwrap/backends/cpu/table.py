@@ -9,10 +9,10 @@ from ...method.hypotheses import KINECT
 from ...method.likelihood import LEAST_DOUBT, SHINY_SHARE
 from ...sensor.geometry import WHITE_AMPLITUDE
 from ...sensor.packet import MAX_RANGE_M, WIDTH
-from .compiler import LANES, inline, stage
-from .maths import signed_turns
-from .rows import DENSITY, RANGE, TOTAL_WEIGHT, WEIGHT, add, get, put
-from .simd import (
+from ...simd.compiler import LANES, inline, stage
+from ...simd.maths import signed_turns
+from ...simd.rows import add, get, put
+from ...simd.vector import (
     Vec,
     anywhere,
     bytes_of,
@@ -25,6 +25,7 @@ from .simd import (
     splat,
     where,
 )
+from .rows import DENSITY, RANGE, TOTAL_WEIGHT, WEIGHT
 from .vote import range_scale
 from .weigh import AMPLITUDES, FREE, SIGNAL, SNR, total_amplitude
 

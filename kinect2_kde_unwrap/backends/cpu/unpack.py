@@ -11,9 +11,9 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ...sensor.packet import HEIGHT, ROW_BYTES, SATURATED_CODE, STORED_ROW, SUB_IMAGE_BYTES, WIDTH
-from .compiler import stage
-from .rows import PAD, STRIDE
-from .simd import element, prefetch
+from ...simd.compiler import stage
+from ...simd.rows import PAD, STRIDE
+from ...simd.vector import element, prefetch
 
 _CODES, _HALF = 16, 8
 _BYTES = _CODES * 11 // 8

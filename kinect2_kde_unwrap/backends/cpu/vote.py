@@ -10,21 +10,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ...sensor.packet import WIDTH
-from .compiler import LANES, inline, stage
-from .rows import (
-    BALLOT_PLANES,
-    DENSITY,
-    RANGE,
-    RIVALRY,
-    STRIDE,
-    WEIGHT,
-    Scratch,
-    add,
-    ballot_slot,
-    get,
-    put,
-)
-from .simd import Vec, absolute, anywhere, maximum, splat
+from ...simd.compiler import LANES, inline, stage
+from ...simd.rows import STRIDE, add, get, put
+from ...simd.vector import Vec, absolute, anywhere, maximum, splat
+from .rows import BALLOT_PLANES, DENSITY, RANGE, RIVALRY, WEIGHT, Scratch, ballot_slot
 
 # exp(-s) is within 0.0002 of (FLOOR + max(VERTEX - SLOPE * s, 0) ** 2) ** 16, which takes fewer
 # steps than `exp2`. The spatial weight is a shift of the vertex.

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from ...method.flags import CLEAR_LIKELIHOOD, CLEAR_SNR, Flag
 from ...method.hypotheses import KINECT
 from ...sensor.packet import GAINS, WIDTH
+from ...simd.compiler import LANES, inline, stage
+from ...simd.maths import exp2, quadrant_turns
+from ...simd.rows import get, put
+from ...simd.vector import Vec, absolute, maximum, minimum, splat, sqrt, where
 from ..constants import ADAPTIVE
-from .compiler import LANES, inline, stage
-from .maths import exp2, quadrant_turns
-from .rows import CAUSE, LEAST_AMPLITUDE, OWN_SIGNAL, POWER, VARIANCE, get, put
-from .simd import Vec, absolute, maximum, minimum, splat, sqrt, where
+from .rows import CAUSE, LEAST_AMPLITUDE, OWN_SIGNAL, POWER, VARIANCE
 
 # Planes of the working row that are made here. The rankings use those from FREE on.
 SIGNAL, SNR, AMPLITUDES, FREE = 0, 1, 2, 5

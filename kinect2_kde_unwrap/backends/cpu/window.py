@@ -4,9 +4,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .compiler import inline
-from .rows import get
-from .simd import Vec
+from ...simd.compiler import inline
+from ...simd.rows import get
+from ...simd.vector import Vec
 
 
 @inline

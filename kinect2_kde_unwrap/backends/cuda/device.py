@@ -1,6 +1,5 @@
 """Every call to CuPy. Memory bypasses its pools, and its current device and stream are restored."""
 
-import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,18 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ...errors import UnavailableError
+from ...extras import require
 from . import program
 
 _INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
-
-
-def _import_cupy() -> Any:
-    try:
-        return importlib.import_module("cupy")
-    except ImportError as error:
-        missing = getattr(error, "name", None) == "cupy"
-        state = "is not installed" if missing else f"does not load ({' '.join(str(error).split())})"
-        raise UnavailableError(f"CuPy {state}; install the extra 'cuda12' or 'cuda13'") from error
 
 
 def _check_device(cupy: Any, index: int) -> None:
@@ -41,7 +32,7 @@ class Gpu:
     """One device with the compiled kernels and a stream. Use it only within `active()`."""
 
     def __init__(self, index: int) -> None:
-        self._cupy = cupy = _import_cupy()
+        self._cupy = cupy = require("cupy")
         _check_device(cupy, index)
         self.index = index
         self._device = cupy.cuda.Device(index)

@@ -11,32 +11,9 @@ from .. import base, constants
 # Both divide the image, so no tiled kernel needs a bounds check. A row of a tile is one warp.
 TILE_WIDTH, TILE_HEIGHT = 32, 8
 
-_FILES = (
-    "common.cuh",
-    "demodulate.cu",
-    "sums.cu",
-    "history.cu",
-    "filter.cu",
-    "table.cu",
-    "rank.cu",
-    "vote.cu",
-    "project.cu",
-)
-KERNELS = (
-    "read_sums",
-    "demodulate_filter",
-    "find_moving",
-    "forget",
-    "find_changes",
-    "take_in_history",
-    "widen",
-    "rank",
-    "vote_1",
-    "vote_2",
-    "vote_3",
-    "project_images",
-    "project_points",
-)
+_FILES = "common.cuh demodulate.cu sums.cu history.cu filter.cu table.cu rank.cu vote.cu".split()
+KERNELS = """read_sums find_moving forget find_changes take_in_history demodulate_filter widen rank
+vote_1 vote_2 vote_3""".split()
 
 _DEFINES: dict[str, float] = {
     "WIDTH": packet.WIDTH,

@@ -1,0 +1,1 @@
+"""All that is made of a frame. `table` lists it, and the other modules hold the functions."""

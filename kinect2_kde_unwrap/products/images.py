@@ -1,0 +1,111 @@
+"""The functions of the products that are made from a packet."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..method.demodulation import demodulate, phase_turns
+from ..sensor.calibration import Calibration
+from ..sensor.geometry import camera_of, rays_of
+from ..sensor.packet import IR_MAX, unpack, unpack_tenth
+from ..settings import Settings
+from .row import Job, Table
+
+# The tone curve is linear below this IR value and logarithmic above it.
+_TONE_KNEE = 30.0
+
+
+class PacketJob(Job):
+    def __init__(
+        self,
+        table: Table,
+        packet: NDArray,
+        calibration: Calibration,
+        settings: Settings,
+        names: Iterable[str],
+        out: Mapping[str, NDArray] | None,
+    ) -> None:
+        super().__init__(table, settings, names, out)
+        self.packet, self.calibration, self.settings = packet, calibration, settings
+        self.camera = camera_of(calibration.intrinsics)
+
+    def finished(self, name: str) -> NDArray:
+        """As it is handed out: a cloud that is not organised has only its valid points."""
+        if self.settings.cloud_organized or not self._table[name].is_cloud:
+            return self[name]
+        points = self[name].reshape(-1, self[name].shape[-1])
+        return points.compress(np.isfinite(points[:, 2]), axis=0)[None]
+
+    @cached_property
+    def samples(self) -> NDArray:
+        return unpack(self.packet)
+
+    @cached_property
+    def phasors(self) -> NDArray:
+        """NaN where saturated."""
+        offsets = self.calibration.phase_offsets(self.settings.p0_scale)
+        saturated = np.isnan(self.samples).any(axis=1)
+        return np.where(saturated, np.nan, demodulate(self.samples, offsets)[0])
+
+
+def _kernels() -> Any:
+    from . import kernels  # Numba takes a second to import
+
+    return kernels
+
+
+def rectified(fill: float) -> Callable[..., None]:
+    def make(job: PacketJob, out: NDArray, image: NDArray) -> None:
+        source = job.camera.rectify_source.ravel()
+        _kernels().rectify(image.ravel(), source, out.dtype.type(fill), out.ravel())
+
+    return make
+
+
+def rectified_counts(scale: float) -> Callable[..., None]:
+    def make(job: PacketJob, out: NDArray, image: NDArray) -> None:
+        source = job.camera.rectify_source.ravel()
+        _kernels().rectify_to_counts(image.ravel(), source, scale, out.ravel())
+
+    return make
+
+
+def counts(scale: float) -> Callable[..., None]:
+    def make(job: Job, out: NDArray, image: NDArray) -> None:
+        out[...] = np.fmax(image * np.float32(scale), 0) + np.float32(0.5)
+
+    return make
+
+
+def points(job: PacketJob, out: NDArray, *images: NDArray) -> None:
+    _kernels().project_points(*images, rays_of(job.camera), job.settings.cloud_strides, out)
+
+
+@cache
+def _tone_curve() -> NDArray[np.uint8]:
+    """Fixed, so that a surface keeps its grey from frame to frame, as trackers need."""
+    curve = np.log1p(np.arange(IR_MAX + 1) / _TONE_KNEE)
+    return np.rint(255 * curve / curve[-1]).astype(np.uint8)
+
+
+def toned(job: Job, out: NDArray, ir_counts: NDArray) -> None:
+    out[...] = _tone_curve().take(ir_counts)
+
+
+def samples(job: PacketJob, out: NDArray) -> None:
+    out[...] = job.samples.reshape(out.shape)
+
+
+def phases(job: PacketJob, out: NDArray) -> None:
+    out[...] = 2 * np.pi * phase_turns(job.phasors)
+
+
+def amplitudes(job: PacketJob, out: NDArray) -> None:
+    out[...] = np.abs(job.phasors)
+
+
+def ambient(job: PacketJob, out: NDArray) -> None:
+    out[...] = unpack_tenth(job.packet)

@@ -1,0 +1,41 @@
+"""Rectified images and points."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..simd.compiler import kernel
+
+
+@kernel
+def rectify(image: NDArray, source: NDArray, fill: float, out: NDArray) -> None:
+    for i in range(source.size):
+        out[i] = image[np.uint32(source[i])] if source[i] >= 0 else fill
+
+
+@kernel
+def rectify_to_counts(image: NDArray, source: NDArray, scale: float, out: NDArray) -> None:
+    for i in range(source.size):
+        value = image[np.uint32(max(source[i], 0))] * np.float32(scale) + np.float32(0.5)
+        out[i] = np.int32(value if (source[i] >= 0) & (value > 0) else np.float32(0))
+
+
+@kernel
+def project_points(
+    depth: NDArray,
+    ir: NDArray,
+    confidence: NDArray,
+    rays: NDArray,
+    strides: tuple[int, int],
+    out: NDArray,
+) -> None:
+    for row in range(out.shape[0]):
+        y = np.uint64(row * strides[0])
+        for column in range(out.shape[1]):
+            x = np.uint64(column * strides[1])
+            z = depth[y, x]
+            out[row, column, 0] = rays[0, y, x] * z
+            out[row, column, 1] = rays[1, y, x] * z
+            out[row, column, 2] = z
+            if out.shape[2] > 3:
+                out[row, column, 3] = ir[y, x]
+                out[row, column, 4] = confidence[y, x]

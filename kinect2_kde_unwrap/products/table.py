@@ -1,0 +1,131 @@
+"""Every product, as a row. The decoder, the nodes, the bag writer and the docs read these."""
+
+from typing import Any
+
+import numpy as np
+from numpy import float32, uint8, uint16
+
+from ..method.flags import Flag
+from ..navigation import costmap
+from ..sensor.packet import HEIGHT, WIDTH
+from ..settings import Settings
+from . import images
+from .row import Product, Table
+
+XYZ = ("x", "y", "z")
+POINT_FIELDS, COLOR_FIELDS = (*XYZ, "intensity", "confidence"), (*XYZ, "rgb")
+DEPTH_INFO, IR_INFO = "depth/camera_info", "ir/camera_info"
+UNRECTIFIED_INFO = "unrectified/camera_info"
+COLOR_INFO, REGISTERED_INFO = "color/camera_info", "depth_registered/camera_info"
+
+
+def _image(*axes: int, channels: tuple[int, ...] = ()) -> Any:
+    return lambda _: (*axes, HEIGHT, WIDTH, *channels)
+
+
+def _cloud(settings: Settings, fields: int = 3) -> tuple[int, ...]:
+    rows, columns = settings.cloud_strides
+    return -(-HEIGHT // rows), -(-WIDTH // columns), fields
+
+
+def _color_image(*channels: int) -> Any:
+    return lambda colorizer: (*colorizer.size, *channels)
+
+
+def _registered(method: str) -> Any:
+    """A method of `ColorJob`, which the decoder must not import."""
+    return lambda job, *arrays: getattr(job, method)(*arrays)
+
+
+# Each row: name, help; shape, type, function, sources; topic, form, CameraInfo, in bags.
+# fmt: off
+PRODUCTS = Table(
+    Product("depth_rect", "Metres along the optical axis; NaN where rejected",
+            _image(), float32, images.rectified(np.nan), ("depth",),
+            "depth/image_rect", "32FC1", DEPTH_INFO, True),
+    Product("depth_rect_mm", "Millimetres; 0 where rejected",
+            _image(), uint16, images.rectified_counts(1000.0), ("depth",),
+            "depth/image_rect_raw", "16UC1", DEPTH_INFO, True),
+    Product("confidence_rect", "0 to 1, also where the depth was rejected",
+            _image(), float32, images.rectified(0), ("confidence",),
+            "depth/confidence", "32FC1", DEPTH_INFO, True),
+    # RTAB-Map takes only the mono encodings as a grey image.
+    Product("ir_rect", "Active infrared; 65535 where saturated",
+            _image(), uint16, images.rectified_counts(1.0), ("ir",),
+            "ir/image_rect", "mono16", IR_INFO, True),
+    Product("points", "From each sensor pixel's own ray; see `cloud_fields`",
+            lambda settings: _cloud(settings, 3 if settings.cloud_fields == "xyz" else 5),
+            float32, images.points, ("depth", "ir", "confidence"),
+            "depth/points", POINT_FIELDS, "", True),
+    Product("flags_rect", "[Why](#flags) a pixel has no depth",
+            _image(), uint8, images.rectified(Flag.NO_MEASUREMENT), ("flags",),
+            "depth/flags", "8UC1", DEPTH_INFO, True),
+    Product("ir_rect_mono", "Infrared on a fixed logarithmic curve, for viewers and trackers",
+            _image(), uint8, images.toned, ("ir_rect",),
+            "ir/image_rect_mono", "mono8", IR_INFO),
+    Product("obstacle_points", "What a costmap should mark",
+            _cloud, float32, costmap.obstacle_points, ("depth", "confidence", "flags"),
+            "costmap/obstacle_points", XYZ),
+    Product("free_points", "How far each ray is free",
+            _cloud, float32, costmap.free_points, ("depth", "flags"),
+            "costmap/free_points", XYZ),
+    Product("depth", "Metres, not rectified", _image(), float32, None, (),
+            "unrectified/depth", "32FC1", UNRECTIFIED_INFO),
+    Product("confidence", "Not rectified", _image(), float32),
+    Product("flags", "Not rectified", _image(), uint8),
+    Product("ir", "Not rectified", _image(), float32),
+    Product("depth_mm", "Millimetres, not rectified",
+            _image(), uint16, images.counts(1000), ("depth",),
+            "unrectified/depth_raw", "16UC1", UNRECTIFIED_INFO),
+    Product("ir_counts", "Infrared, not rectified",
+            _image(), uint16, images.counts(1), ("ir",),
+            "unrectified/ir", "mono16", UNRECTIFIED_INFO),
+    Product("ir_mono", "The same on the logarithmic curve",
+            _image(), uint8, images.toned, ("ir_counts",),
+            "unrectified/ir_mono", "mono8", UNRECTIFIED_INFO),
+    Product("samples", "Nine images, stacked in the order 80, 16, 120 MHz; NaN where saturated",
+            _image(9), float32, images.samples, (), "measurements/samples", "32FC1"),
+    Product("phases", "Three images, in radians",
+            _image(3), float32, images.phases, (), "measurements/phases", "32FC1"),
+    Product("amplitudes", "Three images, in counts",
+            _image(3), float32, images.amplitudes, (), "measurements/amplitudes", "32FC1"),
+    Product("ambient", "The tenth sub-image, with the light off; its encoding is unconfirmed",
+            _image(), float32, images.ambient, (), "measurements/ambient", "32FC1"),
+)
+
+# Made from a colour frame and `depth_rect`.
+COLOR_PRODUCTS = Table(
+    Product("color", "Unmirrored, 960 x 540 or 1920 x 1080",
+            _color_image(3), uint8, _registered("unmirror"), (), "", "rgb8", COLOR_INFO),
+    Product("color_rect", "The same, rectified",
+            _color_image(3), uint8, _registered("rectify"), (),
+            "color/image_rect", "rgb8", COLOR_INFO, True),
+    Product("depth_in_color", "Metres, on that image",
+            _color_image(), float32, _registered("draw_depth"), ("depth_rect",),
+            "depth_registered/image_rect", "32FC1", REGISTERED_INFO, True),
+    Product("depth_in_color_mm", "Millimetres, on that image",
+            _color_image(), uint16, images.counts(1000), ("depth_in_color",),
+            "depth_registered/image_rect_raw", "16UC1", REGISTERED_INFO, True),
+    Product("color_in_depth", "Colour on `depth/image_rect`",
+            _image(channels=(3,)), uint8, _registered("pick_colors"), ("depth_rect",),
+            "color/image_in_depth", "rgb8", "", True),
+    Product("color_points", "On the depth's grid and in its frame",
+            _image(channels=(4,)), float32, _registered("depth_points"),
+            ("depth_rect", "color_in_depth"),
+            "depth_registered/points", COLOR_FIELDS, "", True),
+    Product("color_grid_points", "A point for each colour pixel",
+            _color_image(4), float32, _registered("color_points"), ("depth_in_color", "color_rect"),
+            "", COLOR_FIELDS, COLOR_INFO),
+)
+# fmt: on
+
+ALL_PRODUCTS = Table(*PRODUCTS.values(), *COLOR_PRODUCTS.values())
+MEASUREMENTS = [name for name, each in PRODUCTS.items() if each.make and not each.sources]
+
+
+def needs_depth(*names: str) -> bool:
+    return not ALL_PRODUCTS.needs(names).isdisjoint(("depth", "confidence", "flags"))
+
+
+def on_color_grid(name: str) -> bool:
+    return ALL_PRODUCTS[name].info in (COLOR_INFO, REGISTERED_INFO)

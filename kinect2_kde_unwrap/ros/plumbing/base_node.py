@@ -1,0 +1,212 @@
+"""What the nodes share: parameters from `Options`, topics, throttled warnings and diagnostics."""
+
+import re
+import time
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rcl_interfaces.msg import (
+    FloatingPointRange,
+    IntegerRange,
+    ParameterDescriptor,
+    SetParametersResult,
+)
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.qos import QoSProfile
+
+from ...errors import InputError, InputWarning, Kinect2Error
+from ...options import Spec
+from ...parameter_files import ROS_PARAMETERS, as_given, foreign_name
+from .links import Input, Output
+
+_THROTTLE_S = 5.0
+_UPKEEP_S = 0.25
+
+Change = tuple[dict[str, Any], Callable[[], None]]
+Report = tuple[bytes, str, dict[str, object]]
+
+
+def _descriptor(spec: Spec, read_only: bool) -> ParameterDescriptor:
+    descriptor = ParameterDescriptor(
+        description=spec.help, additional_constraints=spec.allowed, read_only=read_only
+    )
+    if type(spec.default) is int:
+        descriptor.integer_range = [IntegerRange(from_value=int(spec.low), to_value=int(spec.high))]
+    elif type(spec.default) in (float, tuple):
+        limits = FloatingPointRange(from_value=float(spec.low), to_value=float(spec.high))
+        descriptor.floating_point_range = [limits]
+    return descriptor
+
+
+def _to_ros(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
+
+
+class BaseNode(Node):
+    """A subclass lists its parameters in `SPECS`, and does its set-up in `start`.
+
+    `others_parameters` are those of the nodes that share its command line.
+    """
+
+    SPECS: Mapping[str, Spec]
+
+    def __init__(
+        self, node_name: str, others_parameters: Collection[str] = (), **node_options: Any
+    ) -> None:
+        super().__init__(node_name, **node_options)
+        self._warned_at: dict[str, float] = {}
+        self._own_outputs: list[Output] = []
+        self._own_inputs: list[Input] = []
+        try:
+            with self.logging_warnings():
+                self.start(self._given_parameters(others_parameters))
+        except BaseException:
+            self._close_topics()
+            super().destroy_node()
+            raise
+        self._diagnostics = self.publisher(DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
+        self.every_second(self._publish_diagnostics)
+        if self._own_inputs:
+            self._every(_UPKEEP_S, self.upkeep)
+
+    def destroy_node(self) -> None:
+        self._close_topics()
+        super().destroy_node()
+
+    def upkeep(self) -> None:
+        """Runs a few times a second in a node that has inputs."""
+        for each in self._own_inputs:
+            each.reroute()
+
+    def start(self, given: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def report(self) -> Report:
+        """The diagnostic level, its summary, and values since the last report."""
+        raise NotImplementedError
+
+    def prepare_change(self, changes: dict[str, Any]) -> Change:
+        """The parameters that `changes` lead to, and what puts them into effect; or raise."""
+        raise InputError(f"{', '.join(changes)} can only be set at start")
+
+    def declare(self, values: Mapping[str, Any], read_only: bool = False) -> None:
+        for name, value in values.items():
+            if self.has_parameter(name):  # declared automatically from an override
+                self.undeclare_parameter(name)
+            descriptor = _descriptor(self.SPECS[name], read_only)
+            self.declare_parameter(name, _to_ros(value), descriptor, ignore_override=True)
+
+    def publisher(self, kind: type, topic: str, qos: QoSProfile) -> Output:
+        self._own_outputs.append(Output(self, kind, topic, qos))
+        return self._own_outputs[-1]
+
+    def subscribe(
+        self,
+        kind: type,
+        topic: str,
+        take: Callable[[Any], None],
+        *profiles: QoSProfile,
+        wanted: bool = True,
+    ) -> Input:
+        """`take` may be called on the thread of a publisher in this process."""
+
+        def guarded(message: Any) -> None:
+            try:
+                take(message)
+            except Exception as error:  # a node outlives any message
+                self.warn_throttled(f"ignoring a message on {topic}: {error}")
+
+        self._own_inputs.append(Input(self, kind, topic, guarded, profiles))
+        self._own_inputs[-1].set_wanted(wanted)
+        return self._own_inputs[-1]
+
+    def unsubscribe(self, subscription: Input) -> None:
+        subscription.set_wanted(False)
+        self._own_inputs.remove(subscription)
+
+    def every_second(self, callback: Callable[[], None]) -> None:
+        self._every(1.0, callback)
+
+    def _every(self, seconds: float, callback: Callable[[], None]) -> None:
+        # Simulated time may stand still or jump back.
+        self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def _close_topics(self) -> None:
+        while self._own_inputs:
+            self.unsubscribe(self._own_inputs[-1])
+        while self._own_outputs:
+            self._own_outputs.pop().close()
+
+    @contextmanager
+    def logging_warnings(self) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            yield
+        for warning in caught:
+            if issubclass(warning.category, InputWarning):
+                self.get_logger().warning(str(warning.message))
+
+    def warn_throttled(self, message: str) -> None:
+        """Each kind of warning is throttled by itself, so that one cannot hide another."""
+        kind, now = re.sub(r"[0-9]+|'.*?'", "", message), time.monotonic()
+        if now - self._warned_at.get(kind, -_THROTTLE_S) >= _THROTTLE_S:
+            recent = {k: at for k, at in self._warned_at.items() if now - at < _THROTTLE_S}
+            self._warned_at = {**recent, kind: now}
+            self.get_logger().warning(message)
+
+    # rclpy's callbacks cannot turn 5 into 5.0, nor on Humble add a preset's values to a change.
+    def set_parameters_atomically(self, parameter_list: list[Parameter]) -> SetParametersResult:
+        changes = {
+            each.name: self._value(each) for each in parameter_list if each.name in self.SPECS
+        }
+        if not changes:
+            return super().set_parameters_atomically(parameter_list)
+        try:
+            with self.logging_warnings():
+                values, apply = self.prepare_change(changes)
+        except (Kinect2Error, OSError) as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        result = super().set_parameters_atomically(
+            [each for each in parameter_list if each.name not in self.SPECS]
+            + [Parameter(name, value=_to_ros(value)) for name, value in values.items()]
+        )
+        if result.successful:
+            apply()
+        return result
+
+    def set_parameters(self, parameter_list: list[Parameter]) -> list[SetParametersResult]:
+        return [self.set_parameters_atomically([each]) for each in parameter_list]
+
+    def _value(self, parameter: Parameter) -> Any:
+        return as_given(parameter.value, self.SPECS[parameter.name])
+
+    def _given_parameters(self, others: Collection[str]) -> dict[str, Any]:
+        given = {}
+        # rclpy has no public way to see overrides that match no declared parameter.
+        for name, parameter in self._parameter_overrides.items():
+            if name in self.SPECS:
+                given[name] = self._value(parameter)
+            elif not name.startswith(ROS_PARAMETERS) and name not in others:
+                self.get_logger().warning(f"ignoring {foreign_name(name, self.SPECS)}")
+        return given
+
+    def _publish_diagnostics(self) -> None:
+        level, summary, values = self.report()
+        status = DiagnosticStatus(
+            level=level,
+            name=self.get_fully_qualified_name(),
+            message=summary,
+            hardware_id="Kinect v2",
+            values=[
+                KeyValue(key=key, value=f"{value:.3f}" if isinstance(value, float) else str(value))
+                for key, value in values.items()
+            ],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self.get_clock().now().to_msg()
+        self._diagnostics.publish(message)

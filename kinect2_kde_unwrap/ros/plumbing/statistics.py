@@ -1,0 +1,86 @@
+"""The unwrap node's health, gathered between two diagnostics messages."""
+
+import threading
+import time
+from collections import defaultdict
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus
+
+from ...sensor.clock import lost_by_intervals
+from .base_node import Report
+
+_STALE_S = 2.0
+# A longer gap is a restart or a seek, not a run of lost frames.
+_MAX_GAP_NS = 2 * 10**9
+MEASURES = (
+    *("decode_ms", "publish_ms", "node_latency_ms", "latency_ms", "valid_share"),
+    *("noise_counts", "pixel_offset_counts"),
+)
+_FOREIGN_LIGHT_SHARE = 0.01
+
+
+class Statistics:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._since = self._last_input = time.monotonic()
+        self._last_stamp_ns: int | None = None
+        self._totals = dict.fromkeys(("received", "published", "lost", "dropped", "rejected"), 0)
+        self._reported = dict(self._totals)
+        self._samples: defaultdict[str, list] = defaultdict(list)
+
+    def count(self, name: str) -> None:
+        with self._lock:
+            self._totals[name] += 1
+
+    def received(self, stamp_ns: int) -> None:
+        with self._lock:
+            self._totals["received"] += 1
+            self._last_input = time.monotonic()
+            if self._last_stamp_ns is not None and stamp_ns - self._last_stamp_ns < _MAX_GAP_NS:
+                self._samples["intervals"].append(stamp_ns - self._last_stamp_ns)
+            self._last_stamp_ns = stamp_ns
+
+    def published(self, **measures: float | None) -> None:
+        with self._lock:
+            self._totals["published"] += 1
+            for name, value in measures.items():
+                if value is not None:
+                    self._samples[name].append(value)
+
+    def report(self, dropped: int = 0, expecting: bool = True) -> Report:
+        """`dropped` is the total so far. A node that is not `expecting` packets is not stale."""
+        now = time.monotonic()
+        with self._lock:
+            samples, self._samples = self._samples, defaultdict(list)
+            self._totals["lost"] += lost_by_intervals(samples["intervals"])
+            totals = self._totals | {"dropped": dropped}
+        new = {name: totals[name] - self._reported[name] for name in totals}
+        seconds, self._since, self._reported = now - self._since, now, totals
+        if not expecting:
+            self._last_input = now
+        stale = now - self._last_input > _STALE_S
+        # The worst frame, since another sensor's light comes in spells.
+        foreign = float(max(samples["foreign_light_share"], default=0))
+        ignored = float(np.mean(samples["sums_ignored"] or [0]))
+        values: dict[str, object] = {
+            "input_hz": new["received"] / seconds,
+            "output_hz": new["published"] / seconds,
+            **{f"{name}_frames": total for name, total in totals.items()},
+            **{name: float(np.median(samples[name] or [np.nan])) for name in MEASURES},
+            "foreign_light_share": foreign,
+            "sums_ignored_share": ignored,
+            "stale_input": stale,
+        }
+        if stale:
+            return DiagnosticStatus.STALE, f"no packet for {now - self._last_input:.0f} s", values
+        if foreign > _FOREIGN_LIGHT_SHARE:
+            summary = f"another sensor's light costs up to {foreign:.0%} of the pixels"
+            return DiagnosticStatus.WARN, summary, values
+        if ignored > 0.5:
+            summary = "the samples' sums make no sense, so motion and foreign light go unseen"
+            return DiagnosticStatus.WARN, f"{summary}; run kinect2-kde check", values
+        troubles = [f"{new[name]} {name}" for name in ("rejected", "dropped", "lost") if new[name]]
+        if troubles:
+            return DiagnosticStatus.WARN, f"frames: {', '.join(troubles)}", values
+        return DiagnosticStatus.OK, "decoding" if new["published"] else "idle", values
