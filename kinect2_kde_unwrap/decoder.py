@@ -12,13 +12,17 @@ from .backends.base import PLANES, Backend, check_fits_kinect
 from .backends.reference import ReferenceBackend
 from .backends.selftest import check_backend
 from .errors import InputError, UnavailableError
+from .method.flags import Flag
+from .method.glare import remove_glare
 from .method.survey import Survey
+from .navigation.floor import Floor
+from .navigation.navigator import Navigator
 from .products.images import PacketJob
 from .products.table import MEASUREMENTS, PRODUCTS, needs_depth
 from .sensor.calibration import Calibration
 from .sensor.clock import Continuity
 from .sensor.geometry import Camera, camera_of
-from .sensor.packet import Buffer, Packet, packet_or_samples
+from .sensor.packet import HEIGHT, WIDTH, Buffer, Packet, packet_or_samples
 from .settings import Settings
 
 BACKENDS = ("auto", "cuda", "cpu", "reference")
@@ -73,7 +77,10 @@ class Decoder:
         _check(calibration, self._settings)
         self._may_fall_back = backend == "auto"
         self._lock = threading.Lock()
-        self._continuity = Continuity()
+        self._continuity, self._navigator = Continuity(), Navigator()
+        self._spare_planes = {
+            name: np.empty((HEIGHT, WIDTH), kind) for name, kind in PLANES.items()
+        }
         self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
         if self.backend != "reference":
             self._load_kernels()
@@ -102,6 +109,16 @@ class Decoder:
         """What the last frame showed of the sensor. Only `noise_model: measured` learns it all."""
         return self._backend.survey
 
+    @property
+    def floor(self) -> Floor | None:
+        """That of the last frame whose costmap clouds or scan were made; None if there was none."""
+        return self._navigator.floor
+
+    @property
+    def floor_source(self) -> str:
+        """`seen`, `ramp`, `remembered`, `hints` or `none`."""
+        return self._navigator.floor_source
+
     def describe(self) -> str:
         return f"{self.backend} ({self._backend.describe()}): {self._reason}"
 
@@ -117,11 +134,14 @@ class Decoder:
                 self._settings
             ):
                 self._backend.reset()
+            if calibration is not self._calibration or _mount(settings) != _mount(self._settings):
+                self._navigator = Navigator()
             self._calibration, self._settings = calibration, settings
 
     def reset(self) -> None:
-        """Forget the frames before, which only count with `history_frames`."""
+        """Forget the frames before: the floor, and the past of `history_frames`."""
         with self._lock:
+            self._navigator = Navigator()
             self._backend.reset()
 
     def decode(self, packet: Packet | Buffer) -> Frame:
@@ -141,14 +161,12 @@ class Decoder:
         """
         data = packet_or_samples(packet)
         with self._lock:
-            job = PacketJob(PRODUCTS, data, self._calibration, self._settings, names, out)
-            planes = {name: job.claim(name) for name in PRODUCTS.needs(job.names) & PLANES.keys()}
-            if self._settings.history_frames and needs_depth(*planes):
-                stamp_ns = packet.stamp_ns if isinstance(packet, Packet) else 0
-                if not self._continuity.follows(stamp_ns):
-                    self._backend.reset()
-            if planes:
-                self._run(lambda backend: backend.decode(data, planes))
+            job = self._job(data, names, out)
+            if needs_depth(*job.names):
+                self._unwrap(job, packet.stamp_ns if isinstance(packet, Packet) else 0)
+            elif "ir" in PRODUCTS.needs(job.names):
+                ir = {"ir": job.claim("ir", self._spare_planes["ir"])}
+                self._run(lambda backend: backend.decode(data, ir))
             return {name: job.finished(name) for name in job.names}
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
@@ -156,13 +174,26 @@ class Decoder:
         with self._lock:
             return self._backend.time_stages(packet_or_samples(packet))
 
+    def _job(self, data: NDArray, names: Iterable[str], out: Mapping | None = None) -> PacketJob:
+        known = self._calibration, self._settings, self._navigator
+        return PacketJob(PRODUCTS, data, *known, names, out)
+
+    def _unwrap(self, job: PacketJob, stamp_ns: int) -> None:
+        if self._settings.history_frames and not self._continuity.follows(stamp_ns):
+            self._backend.reset()
+        planes = {name: job.claim(name, spare) for name, spare in self._spare_planes.items()}
+        self._run(lambda backend: backend.decode(job.packet, planes))
+        if self._settings.noise_model == "measured":
+            job.noise = self.survey.noise
+            remove_glare(*(planes[name] for name in ("depth", "flags", "ir", "guess")))
+
     def _load_kernels(self) -> None:
         """Compiles or loads those of the products now, so that no frame waits."""
-        names = PRODUCTS.keys() - MEASUREMENTS
-        job = PacketJob(PRODUCTS, np.zeros(0), self._calibration, self._settings, names, None)
+        job = self._job(np.zeros(0), PRODUCTS.keys() - MEASUREMENTS)
+        job.navigator, job.settings = Navigator(), job.settings.replace(mount_height=1)
         for name in PLANES:
-            job.claim(name).fill(1)
-        for name in names:
+            job.claim(name).fill(Flag.SATURATED)
+        for name in job.names:
             job.finished(name)
 
     def _run(self, work: Callable[[Backend], None]) -> None:
@@ -177,6 +208,10 @@ class Decoder:
             self._backend = _open_backend("cpu", self._calibration, self._settings)
             self._reason = f"the GPU failed: {error!r}"
             work(self._backend)
+
+
+def _mount(settings: Settings) -> tuple[float, ...]:
+    return settings.mount_height, settings.mount_pitch, settings.mount_roll
 
 
 def _history_key(settings: Settings) -> tuple:

@@ -1,5 +1,6 @@
 """The topics and their messages, for rclpy's types and rosbags' alike. Imports neither."""
 
+import array
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,12 @@ from numpy.typing import NDArray
 from .color import ColorCamera, ColorLens, FactoryColor
 from .color.frames import COLOR_HEIGHT, COLOR_WIDTH
 from .errors import InputError
+from .navigation.layout import SCAN_START, SCAN_STEP
 from .products import table
 from .products.table import ALL_PRODUCTS, COLOR_PRODUCTS, PRODUCTS
 from .sensor.calibration import Calibration, Intrinsics, Lens
-from .sensor.packet import HEIGHT, ROW_BYTES, WIDTH, Buffer, packet_bytes
+from .sensor.geometry import quaternion
+from .sensor.packet import FRAME_RATE_HZ, HEIGHT, ROW_BYTES, WIDTH, Buffer, packet_bytes
 
 PACKET_TOPIC, P0_TOPIC, INTRINSICS_TOPIC = "raw/packet", "raw/p0", "raw/camera_info"
 COLOR_TOPIC, COLOR_CALIBRATION_TOPIC = "raw/color", "raw/color_info"
@@ -36,6 +39,11 @@ _FLOAT32_FIELD = 7
 def color_frame_id(depth_frame_id: str) -> str:
     """iai_kinect2's name for the colour camera's frame."""
     return depth_frame_id.removesuffix("_ir_optical_frame") + "_rgb_optical_frame"
+
+
+def level_frame_id(depth_frame_id: str) -> str:
+    """Of the scan: at the IR lens, with x forward and z up as the floor has them."""
+    return depth_frame_id.removesuffix("_ir_optical_frame") + "_level_frame"
 
 
 def stamp_ns(header: Any) -> int:
@@ -132,15 +140,29 @@ class MessageBuilder:
 
     def color_transform(self, header: Any, camera: ColorCamera) -> Any:
         """The colour camera's pose in the frame of `header`."""
-        types, (x, y, z, w) = self._types, camera.quaternion()
-        position = (-camera.rotation.T @ camera.translation_m).tolist()
+        position = -camera.rotation.T @ camera.translation_m
+        return self.transform(header, color_frame_id(header.frame_id), camera.rotation.T, position)
+
+    def transform(self, header: Any, child: str, rotation: NDArray, position: NDArray) -> Any:
+        types = self._types
         pose = types["Transform"](
-            translation=types["Vector3"](**dict(zip("xyz", position, strict=True))),
-            rotation=types["Quaternion"](x=-x, y=-y, z=-z, w=w),
+            translation=types["Vector3"](**dict(zip("xyz", position.tolist(), strict=True))),
+            rotation=types["Quaternion"](**dict(zip("xyzw", quaternion(rotation), strict=True))),
         )
-        child = color_frame_id(header.frame_id)
         stamped = types["TransformStamped"](header=header, child_frame_id=child, transform=pose)
         return types["TFMessage"](transforms=[stamped])
+
+    def scan(self, header: Any, ranges: NDArray, range_min: float, range_max: float) -> Any:
+        return self._types["LaserScan"](
+            header=with_frame(header, level_frame_id(header.frame_id)),
+            angle_min=SCAN_START,
+            angle_max=-SCAN_START,
+            angle_increment=SCAN_STEP,
+            scan_time=1 / FRAME_RATE_HZ,
+            range_min=range_min,
+            range_max=range_max,
+            ranges=array.array("f", ranges.tobytes()),
+        )
 
     def info(self, header: Any, lens: Lens, size: tuple[int, int] = (HEIGHT, WIDTH)) -> Any:
         model = "plumb_bob" if len(lens.distortion) == 5 else "rational_polynomial"

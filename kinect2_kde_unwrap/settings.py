@@ -120,12 +120,28 @@ class Settings(Options):
         0, "measured: past frames that a still pixel takes in; 0 keeps frames independent", 0, 1000
     )
 
+    mount_height: float = option(
+        0.0, "The sensor's height in metres, within 0.1; 0 is unknown", 0, 10
+    )
+    mount_pitch: float = option(
+        0.0, "Radians that it looks down, within 0.2; 0 is unknown", -1.5, 1.5
+    )
+    mount_roll: float = option(
+        0.0, "Radians that its right side is lowered, within 0.7; 3.14 is upside down", -6.3, 6.3
+    )
+    scan_min_height: float = option(
+        0.05, "Lowest point in the scan, in metres above the floor", 0, 10
+    )
+    scan_max_height: float = option(1.5, "Highest point in the scan", 0, 10)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.min_depth >= self.max_depth:
             raise InputError(
                 f"min_depth ({self.min_depth:g}) must be below max_depth ({self.max_depth:g})"
             )
+        if self.scan_min_height >= self.scan_max_height:
+            raise InputError("scan_min_height must be below scan_max_height")
         if self.noise_model == "measured" and self.phase_filter != "adaptive":
             raise InputError(
                 f"noise_model 'measured' needs phase_filter 'adaptive', not '{self.phase_filter}'; "
@@ -190,6 +206,7 @@ GROUPS: dict[str, list[str]] = {
     for title, names in {
         "Everyday": "min_depth max_depth confidence_threshold history_frames threads cuda_device",
         "The cloud": "cloud_stride cloud_row_stride cloud_organized cloud_fields",
+        "Navigation": "mount_height mount_pitch mount_roll scan_min_height scan_max_height",
         "Guards": "alias_albedo alias_margin alias_confidence max_albedo harmonic motion_weight "
         "foreign_weight signal_snr saturation_amplitude",
         "Filter": "phase_filter adaptive_passes adaptive_tolerance adaptive_contrast "

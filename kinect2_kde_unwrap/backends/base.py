@@ -15,7 +15,7 @@ from ..sensor.packet import FREQUENCIES_HZ
 from ..settings import Settings
 
 # All that a back end makes: unmirrored images, not rectified.
-PLANES = {"depth": np.float32, "confidence": np.float32, "ir": np.float32, "flags": np.uint8}
+PLANES = dict.fromkeys(("depth", "confidence", "ir", "guess"), np.float32) | {"flags": np.uint8}
 
 # The depth formula has a pole at a range of about 2 cm.
 MIN_RANGE_M = 0.1

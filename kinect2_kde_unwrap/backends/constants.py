@@ -14,6 +14,7 @@ from ..method.likelihood import NoiseCurve
 from ..method.sums import TERMS
 from ..method.survey import Survey
 from ..method.table import load_table
+from ..method.turn import Turn
 from ..method.vote import spatial_weights
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import depth_offset_m
@@ -33,7 +34,7 @@ _FLOATS = (
     "noise_limit min_phase_noise signal_snr2 multipath_phase2 alias_margin alias_albedo "
     "alias_loss saturation_amplitude voting_range kernel_scale min_weight_sum threshold "
     "min_depth max_depth depth_offset motion_weight max_albedo past_share "
-    "noise sum_whitening harmonic2 foreign"
+    "noise sum_whitening harmonic2 foreign turn_rate turn_shear turn_level offset_limit"
 ).split()
 _ARRAYS = {
     **dict.fromkeys(("fusion_m", "noise_g0", "noise_g1", "noise_g2", "noise_gamma"), 3),
@@ -119,12 +120,18 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
     return record
 
 
+def note_turn(record: NDArray[np.void], turn: Turn) -> None:
+    record["turn_rate"], record["turn_shear"] = turn.rate, turn.shear
+    record["turn_level"], record["offset_limit"] = turn.level, turn.offset_limit
+
+
 def note_survey(record: NDArray[np.void], survey: Survey, settings: Settings) -> None:
     """Puts in what changes from frame to frame."""
     record["noise"], record["sum_whitening"] = survey.noise, 1 / survey.sum_noise
     record["harmonic2"] = (settings.harmonic * survey.noise / survey.sum_noise) ** 2 / 2
     record["foreign"] = survey.foreign
     record["sum_model"] = survey.sum_model.ravel()
+    note_turn(record, survey.turn)
 
 
 def ranking_table() -> NDArray[np.uint32]:

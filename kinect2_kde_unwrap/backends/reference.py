@@ -13,6 +13,7 @@ from ..method.pipeline import Pixels, estimate
 from ..method.runs import ROWS, measure_runs
 from ..method.sums import unexplained_sums
 from ..method.survey import MIN_NOISE, Survey, survey
+from ..method.turn import Turn, align, measure_misfits
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import WHITE_AMPLITUDE, camera_of, depth_offset_m, illumination
 from ..sensor.packet import IR_MAX, unpack
@@ -20,14 +21,24 @@ from ..settings import Settings
 from .base import MIN_RANGE_M, Backend
 
 
+class _Sampler:
+    def __init__(self, samples: NDArray, phase_offsets: NDArray) -> None:
+        self._samples, self._offsets = samples[..., ROWS, :], phase_offsets[:, ROWS]
+
+    def runs(self, turn: Turn) -> NDArray:
+        return measure_runs(align(self._samples, turn, ROWS), self._offsets)
+
+    def misfits(self, turn: Turn, *tried: NDArray) -> NDArray:
+        return measure_misfits(self._samples, turn, *tried)
+
+
 def survey_samples(
     samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
 ) -> Survey:
     if settings.phase_filter != "adaptive":
         return Survey(MIN_NOISE)
-    offsets = calibration.phase_offsets(settings.p0_scale)
-    runs = measure_runs(samples[..., ROWS, :], offsets[:, ROWS])
-    return survey(runs, settings, MIN_NOISE / np.sqrt(averaged_frames))
+    sampler = _Sampler(samples, calibration.phase_offsets(settings.p0_scale))
+    return survey(sampler, settings, MIN_NOISE / np.sqrt(averaged_frames))
 
 
 def decode_samples(
@@ -36,9 +47,9 @@ def decode_samples(
     settings: Settings,
     surveyed: Survey,
     history: History | None = None,
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Depth, confidence and flags."""
-    camera = camera_of(calibration.intrinsics)
+) -> tuple[NDArray, ...]:
+    """Depth, confidence, flags and the guess."""
+    camera, samples = camera_of(calibration.intrinsics), align(samples, surveyed.turn)
     phasors, saturated = demodulate(samples, calibration.phase_offsets(settings.p0_scale))
     measuring = np.ones(saturated.shape, bool)
     measuring[:, [0, -1]] = False
@@ -56,7 +67,7 @@ def decode_samples(
         [blind, ~sure, near | ~(depth <= settings.max_depth)],
         [Flag.NO_MEASUREMENT, np.where(dazzled, Flag.SATURATED, found.cause), Flag.OUT_OF_RANGE],
     )
-    return np.where(flags == 0, depth, np.nan), confidence, flags.astype(np.uint8)
+    return np.where(flags == 0, depth, np.nan), confidence, flags.astype(np.uint8), depth
 
 
 def depth_from_samples(
@@ -64,7 +75,8 @@ def depth_from_samples(
 ) -> tuple[NDArray, NDArray]:
     """Depth and confidence."""
     surveyed = survey_samples(samples, calibration, settings, averaged_frames)
-    return decode_samples(samples, calibration, settings, surveyed)[:2]
+    depth, confidence, *_ = decode_samples(samples, calibration, settings, surveyed)
+    return depth, confidence
 
 
 def agreement(depth: NDArray, other: NDArray) -> float:
@@ -87,11 +99,11 @@ class ReferenceBackend(Backend):
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
         samples = unpack(packet)
-        made = {"ir": ir_image(*demodulate(samples, np.zeros(1)))}
+        inputs = samples, self.calibration, self.settings
+        self.survey = survey_samples(*inputs)
+        made = {"ir": ir_image(*demodulate(align(samples, self.survey.turn), np.zeros(1)))}
         if out.keys() != {"ir"}:
-            inputs = samples, self.calibration, self.settings
-            self.survey = survey_samples(*inputs)
             planes = decode_samples(*inputs, self.survey, self._history)
-            made |= dict(zip(("depth", "confidence", "flags"), planes, strict=True))
+            made |= dict(zip(("depth", "confidence", "flags", "guess"), planes, strict=True))
         for name, array in out.items():
             array[...] = made[name]

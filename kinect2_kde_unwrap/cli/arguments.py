@@ -16,7 +16,7 @@ from ..recordings import Recording, open_recording
 from ..recordings.bag_writer import STORAGES
 from ..sensor.calibration_files import load_user_calibration
 from ..settings import GROUPS, PRESETS, Settings
-from ..simulation import Conditions, Pose, SensorModel, Simulator, scene_named
+from ..simulation import Conditions, Pose, Scene, SensorModel, Simulator, scene_named
 
 _FLAWS = (
     "black_level third_harmonics fifth_harmonics leak pixel_offset row_noise saturation".split()
@@ -177,13 +177,16 @@ def add_sensor_model(parser: ArgumentParser) -> None:
 
 
 def simulator_of(
-    arguments: Namespace, scene: str, seed: int, motion: bool | Callable[[int], Pose] = False
+    arguments: Namespace,
+    scene: str | Scene,
+    seed: int,
+    motion: bool | Callable[[int], Pose] = False,
 ) -> Simulator:
     usual, noise = SensorModel(), arguments.noise
     model = SensorModel(usual.read_noise * noise, usual.shot_noise * noise**2, arguments.multipath)
     model = model.flawed() if arguments.flawed else model.imperfect(arguments.imperfect)
     return Simulator(
-        scene_named(scene, seed, arguments.scene_depth),
+        scene_named(scene, seed, arguments.scene_depth) if isinstance(scene, str) else scene,
         seed,
         model.replace(**_given(arguments, _FLAWS)),
         motion,

@@ -23,6 +23,7 @@ from ..sensor.packet import Packet
 from ..settings import PRESETS
 from ..simulation import ALL_SCENES, synthetic_calibration
 from . import arguments as shared
+from . import evaluate_hazards
 from .streaming import progress
 
 _DEFAULT_METHODS = (*PRESETS, "crt", "crt:max_depth=8", "crt-all", "crt-all:max_depth=8")
@@ -70,6 +71,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=1,
         help="scenes of each kind to average",
     )
+    evaluate_hazards.add_arguments(parser)
     shared.add_sensor_model(parser)
 
 
@@ -198,6 +200,11 @@ def _write(folder: Path, results: dict[str, Comparison], overall: dict[str, obje
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.hazards is not None:
+        evaluate_hazards.run(arguments, list(map(Method.parse, arguments.method or ["default"])))
+        return
+    if arguments.mount:
+        raise InputError("--mount goes with --hazards")
     methods = [Method.parse(text) for text in dict.fromkeys(arguments.method or _DEFAULT_METHODS)]
     paths = list(_recordings(arguments.recording))
     if (arguments.truth or arguments.depth) and len(paths) != 1:

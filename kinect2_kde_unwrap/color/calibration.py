@@ -1,6 +1,5 @@
 """Where the colour camera is and how it sees: from the factory, or from iai_kinect2's files."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from ..errors import InputError, blaming, brief
 from ..sensor.calibration import Intrinsics, Lens, coefficients
 from ..sensor.calibration_files import COLOR_FILE, numbers, sensor_folder
+from ..sensor.geometry import quaternion
 from ..sensor.packet import HEIGHT, WIDTH
 from ..textfiles import read_yaml
 from .frames import COLOR_HEIGHT, COLOR_WIDTH
@@ -118,10 +118,8 @@ class ColorCamera:
     factory: FactoryColor | None = None
 
     def quaternion(self) -> tuple[float, ...]:
-        """x, y, z, w of `rotation`, which is far less than half a turn."""
-        r = self.rotation
-        w = math.sqrt(1 + np.trace(r)) / 2
-        return (*(float(r[j, i] - r[i, j]) / (4 * w) for i, j in ((1, 2), (2, 0), (0, 1))), w)
+        """x, y, z, w of `rotation`."""
+        return quaternion(self.rotation)
 
     @staticmethod
     def fitted(factory: FactoryColor, depth_lens: Intrinsics | None = None) -> "ColorCamera":

@@ -1,9 +1,10 @@
-"""What holds for a whole frame: its noise, the sensor's own sums, and another sensor's light.
+"""What holds for a whole frame: its noise, the sensor's own sums, foreign light and a turn.
 
 Each frame is surveyed by itself, from its runs. That is little work, so all back ends share it.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,8 @@ from . import runs as planes
 from . import table
 from .adaptive import BLANK_VARIANCE, NOISE_PERCENTILE, NOISE_QUANTILE_OF_UNIT, SEGMENT, quantile
 from .runs import RUN, RUNS_A_ROW
-from .sums import TERMS, differences
+from .sums import SUM_SCALE, TERMS, differences
+from .turn import Turn, find_turn
 
 # Rounding the samples to whole counts leaves about half of this.
 MIN_NOISE = 0.5
@@ -46,6 +48,16 @@ class Survey:
     row_noise: float = 0.0  # of a sum
     foreign: float = 0.0
     sums_make_sense: bool = True
+    turn: Turn = field(default_factory=Turn)
+
+
+class Sampler(Protocol):
+    """A back end's way to `runs.measure_runs` and `turn.measure_misfits`, for one packet."""
+
+    def runs(self, turn: Turn) -> NDArray: ...
+    def misfits(
+        self, turn: Turn, chosen: NDArray, rates: NDArray, model: NDArray, scales: NDArray
+    ) -> NDArray: ...
 
 
 def _quiet(squares: NDArray) -> float:
@@ -93,7 +105,7 @@ def _make_sense(runs: NDArray, quiet: float, claimed: NDArray) -> bool:
     return not _phasors_agree(runs[:, worst], signal[worst] / quiet)
 
 
-def survey(runs: NDArray, settings: Settings, min_noise: float = MIN_NOISE) -> Survey:
+def _survey_runs(runs: NDArray, settings: Settings, min_noise: float) -> Survey:
     measured = (_quiet(runs[planes.PHASOR_NOISE]) / NOISE_QUANTILE_OF_UNIT) ** 0.5
     noise = max(settings.sensor_noise or measured, min_noise)
     if settings.noise_model != "measured":
@@ -134,3 +146,23 @@ def survey(runs: NDArray, settings: Settings, min_noise: float = MIN_NOISE) -> S
     if _make_sense(runs, noise**2 / RUN + rows, np.tile(claimed, 2)):
         return found
     return replace(found, sum_noise=np.inf, foreign=0.0, sums_make_sense=False)
+
+
+def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -> Survey:
+    runs = sampler.runs(Turn())
+    found = _survey_runs(runs, settings, min_noise)
+    sound = runs[:, runs[planes.SUM_NOISE] > BLANK_VARIANCE]
+    if settings.noise_model != "measured" or not sound.size:
+        return found
+    level = quantile(sound[: planes.SUM_TERMS].sum(axis=0), 50) / (9 * SUM_SCALE)
+    still = Turn(0.0, 0.0, level, 3 * found.pixel_offset)
+    balance = quantile(sound[planes.SUM_TERMS + 6] / (sound[planes.SUM_TERMS] + 1e-6), 50)
+    scales = np.array([1 / found.sum_noise, balance / found.noise, 1 / found.noise])
+    rate, shear = find_turn(
+        runs, found.noise, lambda *tried: sampler.misfits(still, *tried, found.sum_model, scales)
+    )
+    if not rate:
+        return found
+    turn = replace(still, rate=rate, shear=shear)
+    aligned = _survey_runs(sampler.runs(turn), settings, min_noise)
+    return replace(aligned, pixel_offset=found.pixel_offset, turn=turn)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..method.demodulation import demodulate, phase_turns
+from ..navigation.navigator import Navigator
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of, rays_of
 from ..sensor.packet import IR_MAX, unpack, unpack_tenth
@@ -16,6 +17,7 @@ from .row import Job, Table
 
 # The tone curve is linear below this IR value and logarithmic above it.
 _TONE_KNEE = 30.0
+_USUAL_NOISE = 2.7
 
 
 class PacketJob(Job):
@@ -25,16 +27,18 @@ class PacketJob(Job):
         packet: NDArray,
         calibration: Calibration,
         settings: Settings,
+        navigator: Navigator,
         names: Iterable[str],
         out: Mapping[str, NDArray] | None,
     ) -> None:
         super().__init__(table, settings, names, out)
         self.packet, self.calibration, self.settings = packet, calibration, settings
-        self.camera = camera_of(calibration.intrinsics)
+        self.camera, self.navigator = camera_of(calibration.intrinsics), navigator
+        self.noise = _USUAL_NOISE
 
     def finished(self, name: str) -> NDArray:
         """As it is handed out: a cloud that is not organised has only its valid points."""
-        if self.settings.cloud_organized or not self._table[name].is_cloud:
+        if self.settings.cloud_organized or not self.table[name].is_cloud:
             return self[name]
         points = self[name].reshape(-1, self[name].shape[-1])
         return points.compress(np.isfinite(points[:, 2]), axis=0)[None]
@@ -82,6 +86,13 @@ def counts(scale: float) -> Callable[..., None]:
 
 def points(job: PacketJob, out: NDArray, *images: NDArray) -> None:
     _kernels().project_points(*images, rays_of(job.camera), job.settings.cloud_strides, out)
+
+
+def navigated(job: PacketJob, out: NDArray, *planes: NDArray) -> None:
+    """One pass makes all the products for navigation that are wanted."""
+    wanted = (name for name in job.names if job.table[name].make is navigated)
+    arrays = {name: job.claim(name) for name in wanted}
+    job.navigator.look(job.made, job.camera, job.settings, job.noise, arrays)
 
 
 @cache

@@ -21,7 +21,7 @@ class Product:
     make: Callable[..., None] | None = None
     sources: tuple[str, ...] = ()
     topic: str = ""
-    form: str | tuple[str, ...] = ""  # an image's encoding, or a cloud's fields
+    form: str | tuple[str, ...] = ""  # an image's encoding, a cloud's fields, or LaserScan
     info: str = ""  # the topic of its CameraInfo
     in_bags: bool = False  # whether `decode --format bag` writes it
 
@@ -54,26 +54,28 @@ class Job:
     def __init__(
         self, table: Table, sizes: Any, names: Iterable[str], out: Mapping[str, NDArray] | None
     ) -> None:
-        self._table, self._sizes = table, sizes
+        self.table, self._sizes = table, sizes
         self._targets = {name: self._target(name, (out or {}).get(name)) for name in names}
         self.names = list(self._targets)
         self.made: dict[str, Any] = {}
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.made:
-            product = self._table[name]
+            product = self.table[name]
             assert product.make, name
             sources = [self[source] for source in product.sources]
             product.make(self, self.claim(name), *sources)
         return self.made[name]
 
-    def claim(self, name: str) -> NDArray:
-        """The array of a product that the caller is about to fill."""
-        self.made[name] = self._targets[name] if name in self._targets else self._target(name, None)
+    def claim(self, name: str, spare: NDArray | None = None) -> NDArray:
+        """The array of a product that the caller is about to fill; `spare` if nobody keeps it."""
+        self.made[name] = (
+            self._targets[name] if name in self._targets else self._target(name, spare)
+        )
         return self.made[name]
 
     def _target(self, name: str, given: NDArray | None) -> NDArray:
-        shape, kind = self._table.layout(name, self._sizes)
+        shape, kind = self.table.layout(name, self._sizes)
         if given is None:
             return np.empty(shape, kind)
         if given.shape != shape or given.dtype != kind or not given.flags.carray:

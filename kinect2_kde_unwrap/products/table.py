@@ -6,13 +6,14 @@ import numpy as np
 from numpy import float32, uint8, uint16
 
 from ..method.flags import Flag
-from ..navigation import costmap
+from ..navigation.layout import SCAN_BEAMS
 from ..sensor.packet import HEIGHT, WIDTH
 from ..settings import Settings
 from . import images
 from .row import Product, Table
 
-XYZ = ("x", "y", "z")
+XYZ, SCAN = ("x", "y", "z"), "LaserScan"
+_FOR_NAVIGATION = ("guess", "confidence", "flags", "ir")
 POINT_FIELDS, COLOR_FIELDS = (*XYZ, "intensity", "confidence"), (*XYZ, "rgb")
 DEPTH_INFO, IR_INFO = "depth/camera_info", "ir/camera_info"
 UNRECTIFIED_INFO = "unrectified/camera_info"
@@ -63,15 +64,16 @@ PRODUCTS = Table(
     Product("ir_rect_mono", "Infrared on a fixed logarithmic curve, for viewers and trackers",
             _image(), uint8, images.toned, ("ir_rect",),
             "ir/image_rect_mono", "mono8", IR_INFO),
-    Product("obstacle_points", "What a costmap should mark",
-            _cloud, float32, costmap.obstacle_points, ("depth", "confidence", "flags"),
-            "costmap/obstacle_points", XYZ),
-    Product("free_points", "How far each ray is free",
-            _cloud, float32, costmap.free_points, ("depth", "flags"),
-            "costmap/free_points", XYZ),
+    Product("obstacle_points", "What a costmap should [mark](navigation.md)",
+            _cloud, float32, images.navigated, _FOR_NAVIGATION, "costmap/obstacle_points", XYZ),
+    Product("free_points", "How far each ray is known to be free",
+            _cloud, float32, images.navigated, _FOR_NAVIGATION, "costmap/free_points", XYZ),
+    Product("scan", "Metres along the floor, every quarter degree from -60 to 60",
+            lambda _: (SCAN_BEAMS,), float32, images.navigated, _FOR_NAVIGATION, "scan", SCAN),
     Product("depth", "Metres, not rectified", _image(), float32, None, (),
             "unrectified/depth", "32FC1", UNRECTIFIED_INFO),
     Product("confidence", "Not rectified", _image(), float32),
+    Product("guess", "The likeliest depth of every pixel, rejected or not", _image(), float32),
     Product("flags", "Not rectified", _image(), uint8),
     Product("ir", "Not rectified", _image(), float32),
     Product("depth_mm", "Millimetres, not rectified",
@@ -124,7 +126,7 @@ MEASUREMENTS = [name for name, each in PRODUCTS.items() if each.make and not eac
 
 
 def needs_depth(*names: str) -> bool:
-    return not ALL_PRODUCTS.needs(names).isdisjoint(("depth", "confidence", "flags"))
+    return not ALL_PRODUCTS.needs(names).isdisjoint(("depth", "confidence", "flags", "guess"))
 
 
 def on_color_grid(name: str) -> bool:

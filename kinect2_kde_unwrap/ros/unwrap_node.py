@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus
 from numpy.typing import NDArray
 from sensor_msgs.msg import Image
 
@@ -14,7 +15,9 @@ from ..errors import InputError
 from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
 from ..method.flags import Flag
 from ..method.survey import Survey
+from ..navigation.floor import hinted_floor
 from ..parameter_files import UnwrapOptions, split_parameters
+from ..products.images import navigated
 from ..products.table import PRODUCTS, needs_depth
 from ..sensor.calibration import Calibration
 from ..sensor.clock import RateLimit
@@ -23,6 +26,7 @@ from ..settings import Settings
 from .plumbing.base_node import BaseNode, Change, Report
 from .plumbing.configuration import Configuration, new_decoder, user_calibration
 from .plumbing.conversion import build, stream_qos
+from .plumbing.frames import Broadcaster
 from .plumbing.governor import ThreadGovernor
 from .plumbing.links import Input
 from .plumbing.mailbox import Mailbox
@@ -34,6 +38,10 @@ from .plumbing.worker import Worker
 
 # Enough for the bursts in which DDS repairs a lost packet, and for a busy moment.
 _INPUT_DEPTH, _QUEUED, _PATIENCE_S = 10, 5, 0.12
+_NO_FLOOR = {
+    "none": "no floor found, so all that is seen is marked; set mount_height and mount_pitch",
+    "hints": "no floor found that fits mount_height, mount_pitch and mount_roll; using those",
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,7 @@ class UnwrapNode(BaseNode):
         self._outlets = Outlets(self, PRODUCT_TOPICS | EXTRA_TOPICS)
         self._infos = InfoOutlets(self, INFO_TOPICS)
         self._unrectified_info = InfoOutlets(self, [messages.UNRECTIFIED_INFO_TOPIC])
+        self._level_frame = Broadcaster(self, "/tf", stream_qos(depth=30), "the scan's frame")
         self._tracker = CalibrationTracker(self, user_calibration(options))
 
         # The calibration arrives while this loads; packets are asked for only once it is ready.
@@ -83,6 +92,18 @@ class UnwrapNode(BaseNode):
             self._worker.mailbox.skipped, self._needs_packets()
         )
         backend, calibrated = self._configuration.decoder.backend, bool(self._tracker.calibration)
+        decoder = self._configuration.decoder
+        if any(PRODUCTS[name].make is navigated for name in self._outlets.wanted()):
+            floor = decoder.floor
+            values["floor"] = decoder.floor_source
+            if floor:
+                values |= {
+                    "floor_height": floor.height_m,
+                    "floor_pitch": floor.pitch,
+                    "floor_roll": floor.roll,
+                }
+            if level == DiagnosticStatus.OK and decoder.floor_source in _NO_FLOOR:
+                level, summary = DiagnosticStatus.WARN, _NO_FLOOR[decoder.floor_source]
         return level, summary, {"backend": backend, "calibrated": calibrated, **values}
 
     def prepare_change(self, changes: dict[str, Any]) -> Change:
@@ -140,7 +161,7 @@ class UnwrapNode(BaseNode):
         if self._unrectified_info.is_read:
             self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
         for name in wanted:
-            self._outlets.publish(name, build.product(job.header, name, products[name]))
+            self._outlets.publish(name, self._message(job, name, products[name]))
         if products:
             now, flags = time.monotonic(), products.get("flags")
             if flags is not None and job.configuration.decoder.backend == "cpu":
@@ -154,6 +175,14 @@ class UnwrapNode(BaseNode):
                 foreign_light_share=_share(flags, Flag.FOREIGN_LIGHT),
                 **({} if flags is None else _sensor_measures(job.configuration.decoder.survey)),
             )
+
+    def _message(self, job: _Job, name: str, product: NDArray) -> Any:
+        if name != "scan":
+            return build.product(job.header, name, product)
+        settings, level = job.configuration.settings, messages.level_frame_id(job.header.frame_id)
+        axes = (job.configuration.decoder.floor or hinted_floor(settings)).axes
+        self._level_frame.send(lambda tf: tf.transform(job.header, level, axes.T, np.zeros(3)))
+        return build.scan(job.header, product, settings.min_depth, settings.max_depth)
 
     def _decode(self, job: _Job, wanted: list[str]) -> dict[str, NDArray]:
         decoder = job.configuration.decoder
@@ -174,6 +203,7 @@ def _sensor_measures(survey: Survey) -> dict[str, float]:
     return {
         "noise_counts": survey.noise,
         "pixel_offset_counts": survey.pixel_offset,
+        "turn_columns": survey.turn.rate,
         "sums_ignored": not survey.sums_make_sense,
     }
 

@@ -96,6 +96,16 @@ class Camera:
         return np.stack([self.ray_x * depth, self.ray_y * depth, depth], axis=-1)
 
 
+def quaternion(rotation: NDArray) -> tuple[float, ...]:
+    """x, y, z and w, which is not negative."""
+    r = rotation
+    products = np.empty((4, 4))  # of each two of them, times four
+    products[:3, :3] = r + r.T + (1 - np.trace(r)) * np.eye(3)
+    products[3] = products[:, 3] = [*(r - r.T)[(2, 0, 1), (1, 2, 0)], 1 + np.trace(r)]
+    largest = products[products.diagonal().argmax()]
+    return tuple((largest / np.copysign(np.linalg.norm(largest), largest[3])).tolist())
+
+
 def illumination(ray_length: NDArray) -> NDArray:
     """The share of the on-axis signal that a ray gets: half at 33 degrees."""
     return ray_length**-4.0

@@ -83,6 +83,7 @@ for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fd
     _define(getattr(operator, f"i{_name}"), _arithmetic(_code), _VEC)
 for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(getattr(operator, _name), _comparison(_code), _MASK)
+_define(operator.or_, lambda builder, a, b: builder.or_(a, b), _MASK, _MASK)
 _define(operator.and_, lambda builder, a, b: builder.and_(a, b), _MASK, _MASK)
 
 
@@ -151,6 +152,16 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = element(context, builder, array, *values)
         return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return _VEC(array, types.intp), build
+
+
+@intrinsic
+def load_bytes(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, kind = element(context, builder, array, *values), ir.VectorType(_BYTE, LANES)
+        whole = builder.load(builder.bitcast(address, kind.as_pointer()), align=1)
+        return builder.sitofp(builder.zext(whole, _INTS), _FLOATS)
 
     return _VEC(array, types.intp), build
 
@@ -226,7 +237,7 @@ def _gather(context: Any, builder: Any, kind: Any, table: Any, indices: Any) -> 
 
 @intrinsic
 def look_up_words(typing: Any, table: Any, index: Any) -> Any:
-    """The bits of `table[index]`, for `bytes_of`."""
+    """`table[index]` for floats; for words their bits, for `bytes_of`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         words = _gather(context, builder, table, values[0], builder.fptosi(values[1], _INTS))

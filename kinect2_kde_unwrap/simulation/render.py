@@ -128,10 +128,11 @@ def shade(
         grid = np.s_[_PATCH // 2 :: _PATCH, _PATCH // 2 :: _PATCH]
         facing, lengths = (hit.normal[grid] * rays[grid]).sum(axis=-1), _length(rays[grid])
         normals = hit.normal[grid] * -np.sign(facing)[..., None]
-        reflected = WHITE_AMPLITUDE * illumination(lengths) * hit.albedo[grid] / lengths**3
+        matte = np.minimum(hit.albedo, 1)  # a retroreflector sends the rest straight back
+        reflected = WHITE_AMPLITUDE * illumination(lengths) * matte[grid] / lengths**3
         solid_angle = float(np.median(np.diff(rays[grid][..., 0]))) ** 2
         bounce = _second_bounce(points[grid], normals, reflected * solid_angle)
-        returned = returned + multipath * hit.albedo * _enlarge(bounce, rays.shape[:2])
+        returned = returned + multipath * matte * _enlarge(bounce, rays.shape[:2])
     fine = returned * delay(_length(points) + _length(points - _LIGHT))
     phasors = sum(fine[:, row::2, column::2] for row in (0, 1) for column in (0, 1)) / 4
     return (1 - scatter) * phasors + scatter * _blur(np.asarray(phasors), 12.0)

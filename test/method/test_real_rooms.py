@@ -12,6 +12,7 @@ from kinect2_kde_unwrap.method import table
 from kinect2_kde_unwrap.method.hypotheses import KINECT
 from kinect2_kde_unwrap.sensor.packet import unpack
 from kinect2_kde_unwrap.simulation import (
+    Box,
     Conditions,
     Pose,
     Room,
@@ -83,17 +84,29 @@ def test_the_table_favours_no_range():
     np.testing.assert_array_equal(moved[1], chances)
 
 
-def test_a_turning_camera_invents_little_and_says_why():
+def test_a_turning_camera_invents_little():
     turning = Simulator(make_scene("room", 7), 7, IMPERFECT, conditions=Conditions(turn_rate=1))
     packet, exposure = turning.packet(), turning.exposure()
     default, paper = (
         scenes.score(name, packet, exposure.truth, exposure=exposure.truths)
         for name in ("default", "paper")
     )
-    assert default["phantoms"] <= 500 < paper["phantoms"] and default["inliers"] > 0.8
-    blamed = tuple(decode(packet))[1] == Flag.MOTION
-    swept = np.abs(exposure.truths[0] - exposure.truths[2]) > 0.3
-    assert blamed[swept].mean() > 0.25 and blamed[:40].mean() < blamed[swept].mean() / 4
+    assert default["phantoms"] <= 100 < 500 < paper["phantoms"] and default["inliers"] > 0.9
+
+
+def test_what_no_shift_explains_is_blamed_on_motion():
+    passing = Simulator(make_scene("room", 7), 7, IMPERFECT, conditions=Conditions(walker=1.2))
+    blamed, truths = tuple(decode(passing.packet()))[1] == Flag.MOTION, passing.exposure().truths
+    swept = np.abs(truths[0] - truths[2]) > 0.3
+    assert blamed[swept].mean() > 0.25 and blamed[~swept].mean() < 0.02
+
+
+def test_a_markers_halo_is_flagged_but_not_the_wall_that_it_sticks_on():
+    for distance, least in ((1.5, 0.95), (2.98, 0.99)):
+        marker = Box(Pose((0.2, 0, distance)), (0.04 * distance, 0.04, 0.01), 300)
+        depth, flags = decode(Simulator((*wall(3), marker), model=IMPERFECT).packet())
+        assert np.sum(depth < 2.85) < 50 and np.isfinite(depth).mean() > least
+        assert (np.sum(flags == Flag.MULTIPATH) > 1000) == (distance < 2)
 
 
 def test_sun_is_met_where_it_falls():

@@ -17,6 +17,7 @@ from kinect2_kde_unwrap.ros.unwrap_node import UnwrapNode
 from kinect2_kde_unwrap.sensor.calibration_files import load_user_calibration
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES, USED_BYTES
 from kinect2_kde_unwrap.simulation import Box, Conditions, Pose, Simulator, wall
+from kinect2_kde_unwrap.simulation.hazards import Mount, make_course
 from support import scenes
 from support.calibrations import ROS_CAMERA, write_iai_folder
 from support.graph import pixels
@@ -308,3 +309,21 @@ def test_what_would_be_ignored_or_misread_at_start(graph, tmp_path):
     assert "nested more than" in graph.set(calibration=str(file)).reason
     file.write_text(ROS_CAMERA.replace("370", "580"))
     assert "another camera" in graph.set(calibration=str(file)).reason
+
+
+def test_the_scan_is_in_a_level_frame_and_the_floor_in_the_diagnostics(graph):
+    mount = Mount(0.7, 0.3, 0.1)
+    room = Simulator(make_course("bare_floor", mount).scene, motion=lambda frame: mount.pose())
+    graph.start("unwrap_node", backend="cpu", max_depth=12)
+    graph.calibrate(scenes.CALIBRATION)
+    (scan,) = graph.decode(packet := room.packet().data, "scan")
+    assert (scan.header.frame_id, scan.range_max) == ("eye_level_frame", 12)
+    assert round((scan.angle_max - scan.angle_min) / scan.angle_increment) + 1 == len(scan.ranges)
+    assert 8 < scan.ranges[240] < 11.1
+    report = graph.diagnosis(
+        "unwrap", lambda r: r.get("floor") == "seen", lambda: graph.send(packet)
+    )
+    found = [float(report[f"floor_{name}"]) for name in ("height", "pitch", "roll")]
+    assert found == pytest.approx([0.7, 0.3, 0.1], abs=0.02)
+    assert graph.set(mount_roll=3.14).successful
+    graph.diagnosis("unwrap", lambda r: "no floor" in r["summary"], lambda: graph.send(packet))

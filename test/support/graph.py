@@ -13,7 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, LaserScan, PointCloud2
 
 from kinect2_kde_unwrap import messages
 from kinect2_kde_unwrap.ros.plumbing.conversion import LATCHED, build, stream_qos
@@ -29,6 +29,8 @@ def pixels(message):
         return np.frombuffer(message.data, np.float32).reshape(
             message.height, message.width, len(message.fields)
         )
+    if isinstance(message, LaserScan):
+        return np.array(message.ranges, np.float32)
     kind = (
         np.float32 if "32" in message.encoding else np.uint16 if "16" in message.encoding else "u1"
     )
@@ -39,6 +41,8 @@ def pixels(message):
 def kind_of(topic):
     if topic == messages.COLOR_TOPIC:
         return CompressedImage
+    if topic == "scan":
+        return LaserScan
     return CameraInfo if topic.endswith("_info") else PointCloud2 if "points" in topic else Image
 
 

@@ -11,6 +11,7 @@ from kinect2_kde_unwrap.backends.reference import agreement
 from kinect2_kde_unwrap.evaluation.methods import Method
 from kinect2_kde_unwrap.evaluation.rates import Score, Truth
 from kinect2_kde_unwrap.products import table
+from kinect2_kde_unwrap.sensor.geometry import LIGHT_X_M, camera_of
 from kinect2_kde_unwrap.sensor.packet import pack, unpack
 from kinect2_kde_unwrap.simulation import (
     Conditions,
@@ -19,9 +20,12 @@ from kinect2_kde_unwrap.simulation import (
     make_scene,
     synthetic_calibration,
 )
+from kinect2_kde_unwrap.simulation.render import delay
+from kinect2_kde_unwrap.simulation.sensor import encode
 
 CALIBRATION = synthetic_calibration()
-PRODUCTS = [name for name, each in table.PRODUCTS.items() if each.in_bags or not each.make]
+PRODUCTS = [name for name, each in table.PRODUCTS.items() if each.in_bags]
+PRODUCTS += ["depth", "confidence", "ir", "flags"]
 _stream_answers = []
 
 # Between them: every filter, noise model and hypothesis count, and radii from 1 to 8.
@@ -111,6 +115,14 @@ def _disturbed():
     room = simulator("room")
     yield Simulator(room.scene, conditions=Conditions(second_sensor=6)).packet(3)
     yield room.packet(4)
+
+
+def packet_of_images(depth, ir):
+    """A flawed sensor's packet, from libfreenect2's depth in metres and its IR."""
+    points = np.nan_to_num(camera_of(CALIBRATION.intrinsics).points(depth))
+    path_m = np.linalg.norm(points, axis=2) + np.linalg.norm(points - [LIGHT_X_M, 0, 0], axis=2)
+    phasors = np.where(ir >= 65535, 9000, ir / 16 * (depth > 0)) * delay(path_m)
+    return encode(phasors, CALIBRATION, SensorModel().flawed(), np.random.default_rng(0))
 
 
 @cache

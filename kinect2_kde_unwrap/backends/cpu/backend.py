@@ -33,9 +33,7 @@ class CpuBackend(Backend):
         self._history = aligned(HEIGHT, HISTORY_PLANES)  # takes no memory until it is written
         super().__init__(calibration, settings)
         # Compile or load every kernel now, so that no frame waits; on this thread, for Ctrl-C.
-        blank = np.zeros(USED_BYTES, np.uint8)
-        self._sampler.runs(blank, self._tables.rotations)
-        decode_band(*self._bands(blank, DEMODULATE, self._planes)[0])
+        decode_band(*self._bands(np.zeros(USED_BYTES, np.uint8), DEMODULATE, self._planes)[0])
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
         super().configure(calibration, settings)
@@ -74,7 +72,7 @@ class CpuBackend(Backend):
 
     def _bands(self, packet: NDArray, last_stage: int, planes: Planes) -> list[tuple]:
         if self.settings.phase_filter == "adaptive":
-            self.survey = survey(self._sampler.runs(packet, self._tables.rotations), self.settings)
+            self.survey = survey(self._sampler.of(packet, self._tables.rotations), self.settings)
             note_survey(self._tables.constants, self.survey, self.settings)
         packet, count, bands = read_only(packet), len(self._scratch), []
         for i, scratch in enumerate(self._scratch):

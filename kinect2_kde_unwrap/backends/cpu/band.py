@@ -29,6 +29,7 @@ from .rows import (
 )
 from .sums import clear, compare_sums, read_sums
 from .table import look_up_row
+from .turn import align_row
 from .unpack import unpack_row
 from .vote import vote_row
 from .weigh import weigh_row
@@ -66,6 +67,8 @@ def _take_row(packet: NDArray, tables: Tables, scratch: Scratch, y: int, ir: NDA
     c, sums = tables.constants[0], scratch.sums[y % SUM_ROWS]
     if 0 <= y < HEIGHT:
         unpack_row(packet, y, scratch.samples)
+        if c.turn_rate:
+            align_row(scratch.samples, y, c, scratch.work)
         out = scratch.phasors[phasor_slot(0, y)]
         if c.filter == ADAPTIVE:
             whiten_row(scratch.samples, tables.rotations[y], c, out, sums, ir)

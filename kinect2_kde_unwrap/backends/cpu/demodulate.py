@@ -19,10 +19,13 @@ _SINE_OF_STEP = math.sqrt(0.75)
 
 @inline
 def raw_phasor(samples: NDArray, frequency: int, x: int) -> tuple[Vec, Vec, Vec]:
+    at = 3 * frequency
+    return phasor_of(get(samples, at, x), get(samples, at + 1, x), get(samples, at + 2, x))
+
+
+@inline
+def phasor_of(first: Vec, second: Vec, third: Vec) -> tuple[Vec, Vec, Vec]:
     """Both parts before the phase offset and the gain, and the sum. NaN if saturated."""
-    first = get(samples, 3 * frequency, x)
-    second = get(samples, 3 * frequency + 1, x)
-    third = get(samples, 3 * frequency + 2, x)
     i = (first - (second + third) * 0.5) * (2 / 3)
     q = (third - second) * (2 / 3 * _SINE_OF_STEP)
     return i, q, (first + (second + third)) * SUM_SCALE

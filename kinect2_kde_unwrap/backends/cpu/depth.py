@@ -71,5 +71,6 @@ def depth_row(scratch: Scratch, c: Any, y: int, rays: NDArray, planes: Planes) -
         cause = where(load(planes.ir, at) < IR_MAX, cause, _SATURATED)
         flags = where(sure >= c.threshold, where(within, 0.0, _OUT_OF_RANGE), cause)
         store(planes.depth, at, where(flags > 0.0, np.nan, z))
+        store(planes.guess, at, z)
         store(planes.confidence, at, sure)
         store_bytes(planes.flags, at, where(length > 0.0, flags, _NO_MEASUREMENT))

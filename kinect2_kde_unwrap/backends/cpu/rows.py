@@ -71,6 +71,7 @@ class Planes(NamedTuple):
     depth: NDArray
     confidence: NDArray
     ir: NDArray
+    guess: NDArray
     flags: NDArray
 
 

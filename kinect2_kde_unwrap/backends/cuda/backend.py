@@ -98,17 +98,17 @@ class CudaBackend(Backend):
     def _enqueue(self, packet: NDArray[np.uint8], ir_only: bool = False) -> Iterator[str]:
         """Queue the stages up to depth, naming each after it is queued."""
         c, settings = self._constants, self.settings
-        depth, confidence, ir, flags = self._planes.values()
+        depth, confidence, ir, guess, flags = self._planes.values()
         self._host_packet[:] = packet[:USED_BYTES]
         self._gpu.upload(self._host_packet, self._packet)
         yield "upload"
 
         raw = self._packet, self._rotations
         steps = CROSS_STEPS[: int(c["passes"][0]) - 1]
-        if settings.phase_filter == "adaptive" and not ir_only:  # while the upload runs
+        if settings.phase_filter == "adaptive":  # while the upload runs
             rotations = rotations_of(self.calibration, settings.p0_scale)
-            self.survey = survey(self._sampler.runs(packet, rotations), settings)
-        note_survey(c, self.survey, settings)
+            self.survey = survey(self._sampler.of(packet, rotations), settings)
+            note_survey(c, self.survey, settings)
         if settings.noise_model == "measured":
             shared = program.sums_shared_bytes()
             self._tiled("read_sums", self._packet, c, self._disturbance, shared=shared)
@@ -129,7 +129,7 @@ class CudaBackend(Backend):
         yield "rank"
 
         vote, shared = f"vote_{hypotheses_of(settings)}", program.vote_shared_bytes(settings)
-        results = depth, confidence, flags
+        results = depth, confidence, guess, flags
         self._tiled(vote, *votes, self._rays, ir, c, *results, shared=shared)
         yield "vote"
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ...method import adaptive, flags, history, likelihood, sums, table
+from ...method import adaptive, flags, history, likelihood, runs, sums, table, turn
 from ...method.hypotheses import KINECT
 from ...sensor import geometry, packet
 from ...settings import MAX_RADIUS, Settings
@@ -36,7 +36,7 @@ _DEFINES: dict[str, float] = {
     # Every public number of these modules, under its own name.
     **{
         name: value
-        for module in (adaptive, flags, history, likelihood, sums, table)
+        for module in (adaptive, flags, history, likelihood, runs, sums, table, turn)
         for name, value in vars(module).items()
         if name.isupper() and not name.startswith("_") and type(value) in (int, float)
     },

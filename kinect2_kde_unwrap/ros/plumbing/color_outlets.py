@@ -1,6 +1,5 @@
 """The colour node's topics: its own, iai_kinect2's, and the colour camera's frame."""
 
-import importlib
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,7 +13,8 @@ from ...products.colorizer import Colorizer
 from ...products.table import needs_depth, on_color_grid
 from ...sensor.calibration import Intrinsics
 from .base_node import BaseNode
-from .conversion import LATCHED, build, builder
+from .conversion import LATCHED, build
+from .frames import Broadcaster
 from .outlets import InfoOutlets, Outlets
 
 
@@ -109,21 +109,12 @@ class IaiOutlets(ColorOutlets):
         return build.image(header, swapped, "bgr8")
 
 
-class FrameBroadcaster:
+class FrameBroadcaster(Broadcaster):
     def __init__(self, node: BaseNode) -> None:
+        super().__init__(node, TF_TOPIC, LATCHED, "the colour frame")
         self._placed: tuple[ColorCamera, str] | None = None
-        self._output = None
-        try:
-            kind = importlib.import_module("tf2_msgs.msg").TFMessage
-        except ImportError:
-            node.get_logger().warning("tf2_msgs is missing, so the colour frame is not in TF")
-            return
-        geometry = importlib.import_module("geometry_msgs.msg")
-        parts = ("TransformStamped", "Transform", "Vector3", "Quaternion")
-        self._build = builder(kind, *(getattr(geometry, name) for name in parts))
-        self._output = node.publisher(kind, TF_TOPIC, LATCHED)
 
     def place(self, camera: ColorCamera, header: Any) -> None:
-        if self._output and self._placed != (camera, header.frame_id):
+        if self._placed != (camera, header.frame_id):
             self._placed = camera, header.frame_id
-            self._output.publish(self._build.color_transform(header, camera))
+            self.send(lambda build: build.color_transform(header, camera))

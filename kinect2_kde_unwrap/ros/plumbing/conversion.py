@@ -13,6 +13,7 @@ from sensor_msgs.msg import (
     CameraInfo,
     CompressedImage,
     Image,
+    LaserScan,
     PointCloud2,
     PointField,
     RegionOfInterest,
@@ -21,7 +22,7 @@ from std_msgs.msg import Header
 
 from ...messages import MessageBuilder
 
-_TYPES = Time, Header, CameraInfo, PointField, RegionOfInterest
+_TYPES = Time, Header, CameraInfo, LaserScan, PointField, RegionOfInterest
 _BULKY_TYPES = CompressedImage, Image, PointCloud2
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)

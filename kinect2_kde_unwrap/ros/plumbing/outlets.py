@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sensor_msgs.msg import CameraInfo, Image, PointCloud2
+from sensor_msgs.msg import CameraInfo, Image, LaserScan, PointCloud2
 
-from ...products.table import ALL_PRODUCTS
+from ...products.table import ALL_PRODUCTS, SCAN
 from .base_node import BaseNode
 from .conversion import message_array, stream_qos
 
 
 def _message_type(name: str) -> type:
-    return PointCloud2 if name in ALL_PRODUCTS and ALL_PRODUCTS[name].is_cloud else Image
+    form = ALL_PRODUCTS[name].form if name in ALL_PRODUCTS else ""
+    return PointCloud2 if isinstance(form, tuple) else LaserScan if form == SCAN else Image
 
 
 class Outlets:

@@ -15,7 +15,7 @@ _STALE_S = 2.0
 _MAX_GAP_NS = 2 * 10**9
 MEASURES = (
     *("decode_ms", "publish_ms", "node_latency_ms", "latency_ms", "valid_share"),
-    *("noise_counts", "pixel_offset_counts"),
+    *("noise_counts", "pixel_offset_counts", "turn_columns"),
 )
 _FOREIGN_LIGHT_SHARE = 0.01
 

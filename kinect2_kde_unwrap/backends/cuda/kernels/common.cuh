@@ -17,7 +17,7 @@ struct Constants {
   float noise_limit, min_phase_noise, signal_snr2, multipath_phase2, alias_margin, alias_albedo;
   float alias_loss, saturation_amplitude, voting_range, kernel_scale, min_weight_sum, threshold;
   float min_depth, max_depth, depth_offset, motion_weight, max_albedo, past_share;
-  float noise, sum_whitening, harmonic2, foreign;
+  float noise, sum_whitening, harmonic2, foreign, turn_rate, turn_shear, turn_level, offset_limit;
   float fusion_m[3], noise_g0[3], noise_g1[3], noise_g2[3], noise_gamma[3];
   float sum_model[3 * TERMS], spatial[MAX_RADIUS + 1];
   float table_u[MAX_TABLE], table_v[MAX_TABLE], table_range[MAX_TABLE];

@@ -12,28 +12,47 @@ __device__ __forceinline__ float sample(const unsigned short* packet, int sub_im
   return code < 1024 ? value : code > 1024 ? -value : NOT_A_NUMBER;
 }
 
+// The same where it was at the time of the middle sample, if the camera turns.
+__device__ __forceinline__ float aligned(const unsigned short* packet, const Constants& c, int n,
+                                         int x, int y) {
+  if (c.turn_rate == 0) return sample(packet, n, x, y);
+  const float across = x / RUN * RUN + (RUN - WIDTH) / 2;
+  const float rate = c.turn_rate * (1 + SIDE_GAIN * square(across)) + c.turn_shear * (y - HEIGHT / 2);
+  const int from = (int)clamp(x + clamp(rintf((n - 4) * rate), -MAX_SHIFT, MAX_SHIFT), 1, WIDTH - 2);
+  float total = 0, own = 0;
+#pragma unroll 1
+  for (int other = 0; other < 9; ++other) {
+    const float value = sample(packet, other, from, y);
+    total += value;
+    if (other == n) own = value;
+  }
+  return total == total ? own - clamp(total / 9 - c.turn_level, -c.offset_limit, c.offset_limit) : own;
+}
+
 // One frequency of a pixel, before its gain and its rotation. All zero if a sample is saturated.
 struct Steps {
   float i, q, sum;
   bool sound;
 };
 
-__device__ __forceinline__ Steps steps(const unsigned short* packet, int m, int x, int y) {
+__device__ __forceinline__ Steps steps(const unsigned short* packet, const Constants& c, int m,
+                                       int x, int y) {
   if (!measures(x, y)) return Steps{0, 0, 0, true};
-  const float first = sample(packet, 3 * m, x, y);
-  const float second = sample(packet, 3 * m + 1, x, y);
-  const float third = sample(packet, 3 * m + 2, x, y);
+  const float first = aligned(packet, c, 3 * m, x, y);
+  const float second = aligned(packet, c, 3 * m + 1, x, y);
+  const float third = aligned(packet, c, 3 * m + 2, x, y);
   const float i = (first - 0.5f * (second + third)) * (2.0f / 3);
   if (i != i) return Steps{0, 0, 0, false};
   return Steps{i, (third - second) * 0.577350269f, (first + second + third) * SUM_SCALE, true};
 }
 
 // Frequency m's phasor before its gain. Returns false, and zero, if a sample is saturated.
-__device__ __forceinline__ bool phasor(const unsigned short* packet, const float* rotations, int m,
-                                       int x, int y, float& real, float& imaginary) {
+__device__ __forceinline__ bool phasor(const unsigned short* packet, const float* rotations,
+                                       const Constants& c, int m, int x, int y, float& real,
+                                       float& imaginary) {
   real = imaginary = 0;
   if (!measures(x, y)) return true;
-  const Steps raw = steps(packet, m, x, y);
+  const Steps raw = steps(packet, c, m, x, y);
   const int at = (y * 3 + m) * 2 * WIDTH + x;
   const float cosine = rotations[at], sine = rotations[at + WIDTH];
   real = raw.i * cosine - raw.q * sine;

@@ -111,7 +111,7 @@ demodulate_filter(const unsigned short* __restrict__ packet, const float* __rest
 #pragma unroll
     for (int m = 0; m < 3; ++m) {
       float real, imaginary;
-      sound &= phasor(packet, rotations, m, x, y, real, imaginary);
+      sound &= phasor(packet, rotations, c, m, x, y, real, imaginary);
       amplitudes += gain(m) * sqrtf(square(real) + square(imaginary));
       pixel.part[2 * m] = real * (whitened ? whitening : gain(m));
       pixel.part[2 * m + 1] = imaginary * (whitened ? whitening : gain(m));

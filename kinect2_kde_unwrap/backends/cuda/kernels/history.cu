@@ -25,13 +25,13 @@ forget(const int always, const float* __restrict__ moving, float* __restrict__ h
 
 // This frame's whitened phasors. Returns false if the pixel has none.
 __device__ __forceinline__ bool fresh_pixel(const unsigned short* packet, const float* rotations,
-                                            float noise, Pixel& pixel) {
+                                            const Constants& c, Pixel& pixel) {
   bool sound = measures(pixel_x(), pixel_y());
 #pragma unroll
   for (int m = 0; m < 3; ++m) {
     float real, imaginary;
-    sound &= phasor(packet, rotations, m, pixel_x(), pixel_y(), real, imaginary);
-    pixel.part[2 * m] = real / noise, pixel.part[2 * m + 1] = imaginary / noise;
+    sound &= phasor(packet, rotations, c, m, pixel_x(), pixel_y(), real, imaginary);
+    pixel.part[2 * m] = real / c.noise, pixel.part[2 * m + 1] = imaginary / c.noise;
   }
   return sound;
 }
@@ -44,7 +44,7 @@ find_changes(const unsigned short* __restrict__ packet, const float* __restrict_
   const int at = pixel_y() * WIDTH + pixel_x();
   const float noise = c.noise;
   Pixel pixel, change = load_pixel(history, PIXELS, at);
-  const bool known = fresh_pixel(packet, rotations, noise, pixel) && change.variance > 0;
+  const bool known = fresh_pixel(packet, rotations, c, pixel) && change.variance > 0;
   const float spread = (1 + change.variance / square(noise)) * (1 + SHOT_SHARE * sqrtf(power(pixel)));
   const float scale = known ? rsqrtf(spread) : 0;
 #pragma unroll
@@ -91,7 +91,7 @@ take_in_history(const unsigned short* __restrict__ packet, const float* __restri
 
   const float noise = c.noise, variance = disturbance[at].x;
   Pixel pixel, past = load_pixel(history, PIXELS, at);
-  const float to_counts = fresh_pixel(packet, rotations, noise, pixel) ? noise : 0;
+  const float to_counts = fresh_pixel(packet, rotations, c, pixel) ? noise : 0;
   const float past_variance = past.variance / square(noise);
   const bool known = past_variance > 0 && to_counts > 0;
   const bool agrees = known && change < CHANGE_LIMIT * variance;

@@ -8,7 +8,7 @@ __device__ __forceinline__ float store_sums(const unsigned short* packet, int x,
   bool sound = measures(x, y);
 #pragma unroll
   for (int m = 0; m < 3; ++m) {
-    const Steps raw = steps(packet, m, x, y);
+    const Steps raw = steps(packet, c, m, x, y);
     const float power = square(raw.i) + square(raw.q);
     const float turn = 4 * square(raw.i) / (power + BLANK_VARIANCE);
     left[m] = raw.sum - c.sum_model[TERMS * m] - c.sum_model[TERMS * m + 1] * sqrtf(power) -

@@ -5,7 +5,8 @@
 template <int COUNT>
 __device__ __forceinline__ void vote(const float2* ballots, const float2* evidence,
                                      const float* rays, const float* ir, const Constants& c,
-                                     float* depth, float* confidence, unsigned char* flags) {
+                                     float* depth, float* confidence, float* guess,
+                                     unsigned char* flags) {
   float2* tile = reinterpret_cast<float2*>(shared);
   const int radius = c.radius, width = TILE_WIDTH + 2 * radius;
   const int height = TILE_HEIGHT + 2 * radius, size = width * height;
@@ -71,6 +72,7 @@ __device__ __forceinline__ void vote(const float2* ballots, const float2* eviden
   const bool in_range = range > MIN_RANGE_M && z >= c.min_depth && z <= c.max_depth;
   if (sure >= c.threshold) cause = in_range ? 0 : FLAG_OUT_OF_RANGE;
   depth[at] = cause ? NOT_A_NUMBER : z;
+  guess[at] = z;
   confidence[at] = sure;
   flags[at] = length > 0 ? cause : FLAG_NO_MEASUREMENT;
 }
@@ -78,20 +80,23 @@ __device__ __forceinline__ void vote(const float2* ballots, const float2* eviden
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 vote_1(const float2* __restrict__ ballots, const float2* __restrict__ evidence,
        const float* __restrict__ rays, const float* __restrict__ ir, const Constants c,
-       float* __restrict__ depth, float* __restrict__ confidence, unsigned char* __restrict__ flags) {
-  vote<1>(ballots, evidence, rays, ir, c, depth, confidence, flags);
+       float* __restrict__ depth, float* __restrict__ confidence, float* __restrict__ guess,
+       unsigned char* __restrict__ flags) {
+  vote<1>(ballots, evidence, rays, ir, c, depth, confidence, guess, flags);
 }
 
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 vote_2(const float2* __restrict__ ballots, const float2* __restrict__ evidence,
        const float* __restrict__ rays, const float* __restrict__ ir, const Constants c,
-       float* __restrict__ depth, float* __restrict__ confidence, unsigned char* __restrict__ flags) {
-  vote<2>(ballots, evidence, rays, ir, c, depth, confidence, flags);
+       float* __restrict__ depth, float* __restrict__ confidence, float* __restrict__ guess,
+       unsigned char* __restrict__ flags) {
+  vote<2>(ballots, evidence, rays, ir, c, depth, confidence, guess, flags);
 }
 
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 vote_3(const float2* __restrict__ ballots, const float2* __restrict__ evidence,
        const float* __restrict__ rays, const float* __restrict__ ir, const Constants c,
-       float* __restrict__ depth, float* __restrict__ confidence, unsigned char* __restrict__ flags) {
-  vote<3>(ballots, evidence, rays, ir, c, depth, confidence, flags);
+       float* __restrict__ depth, float* __restrict__ confidence, float* __restrict__ guess,
+       unsigned char* __restrict__ flags) {
+  vote<3>(ballots, evidence, rays, ir, c, depth, confidence, guess, flags);
 }
