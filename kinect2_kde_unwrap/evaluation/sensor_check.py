@@ -37,9 +37,7 @@ def _own_sums(runs: NDArray, survey: Survey) -> dict[str, NDArray | float]:
     runs = runs[:, runs[planes.SUM_NOISE] > BLANK_VARIANCE]
     if runs.shape[1] < RUN:
         return {"contrast": 0.0}
-    variance = survey.noise**2
-    shared = variance / (variance + 3 * (_LEVEL_SCALE * survey.pixel_offset) ** 2)
-    model = fit_sums(runs, variance / RUN, shared)[0] / _LEVEL_SCALE
+    model = fit_sums(runs, survey.noise**2 / RUN, shared=1.0)[0] / _LEVEL_SCALE
     dim, bright = np.sqrt(np.percentile(runs[planes.POWER], [3, 97]))
     return {
         "black_level": model[:, 0],

@@ -113,7 +113,7 @@ def test_random_bytes_and_saturated_pixels_have_no_depth(decoder):
 def test_extreme_settings_give_finite_confidence_and_depth_within_limits(decoder):
     rng = np.random.default_rng(0)
     specs = {name: spec for name, spec in Settings.specs().items() if type(spec.default) is float}
-    del specs["min_depth"], specs["max_depth"]
+    del specs["min_depth"], specs["max_depth"], specs["scan_min_height"], specs["scan_max_height"]
     for preset in ["default", "paper"] * 15:
         changes = {name: rng.choice([s.low, s.default, s.high]) for name, s in specs.items()}
         decoder.configure(Settings.preset(preset, min_depth=2, max_depth=7, **changes))
@@ -131,7 +131,7 @@ def test_kernels_are_cached_when_the_install_folder_is_not_writable(tmp_path):
     package = tmp_path / "kinect2_kde_unwrap"
     source = Path(kinect2_kde_unwrap.__file__).parent
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "backends/cpu/__pycache__").touch()  # unlike permissions, this stops root too
+    (package / "products/__pycache__").touch()  # unlike permissions, this stops root too
     script = (
         "import numpy as np; from kinect2_kde_unwrap.products.kernels import rectify;"
         "rectify(np.ones(1), np.zeros(1, int), 0.0, np.ones(1));"

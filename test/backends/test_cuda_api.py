@@ -101,6 +101,6 @@ def test_cuda_says_what_is_missing(host_cupy, state, cause):
 
 def test_cuda_without_cupy_names_the_extra_and_auto_goes_on(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(UnavailableError, match=r"CuPy is not installed.*cuda12"):
+    with pytest.raises(UnavailableError, match=r"cupy cannot be imported.*cuda12"):
         Decoder(scenes.CALIBRATION, backend="cuda")
-    assert re.match("cpu .*CuPy is not installed", Decoder(scenes.CALIBRATION).describe())
+    assert re.match("cpu .*cupy cannot be imported", Decoder(scenes.CALIBRATION).describe())

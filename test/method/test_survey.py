@@ -116,13 +116,13 @@ def test_the_simulated_sensor_saturates_and_is_noisier_when_bright():
 
 def test_check_recovers_what_the_simulator_put_in(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    flaws = "--flawed", "--row-noise", 2, "--saturation", 200
+    flaws = "--flawed", "--row-noise", 2, "--saturation", 100
     cli("simulate", "-o", "r", "--scene", "room", "--frames", 8, *flaws)
     found = json.loads(cli("check", "r", "--json").splitlines()[0])
     assert found["black_level"] == pytest.approx([4, -3, 7], abs=1)
     assert found["third_harmonics"] == pytest.approx([0.16, 0.25, 0.1], abs=0.02)
     assert found["leak"] == pytest.approx([0.1] * 3, abs=0.03)
-    assert (found["pixel_offset"], found["brightest"]) == pytest.approx((15, 200), rel=0.12)
+    assert (found["pixel_offset"], found["brightest"]) == pytest.approx((15, 100), rel=0.12)
     assert (found["read_noise"], found["row_noise"]) == pytest.approx((3.6, 2), abs=0.7)
     assert found["defaults_suit"] and found["default_valid"] > found["paper_valid"]
     assert "defaults suit" in cli("check", "r", "--frames", 0)

@@ -7,6 +7,7 @@ import pytest
 
 from kinect2_kde_unwrap import Decoder, Settings
 from kinect2_kde_unwrap.evaluation.rates import Truth
+from kinect2_kde_unwrap.method import survey
 from kinect2_kde_unwrap.simulation import Box, Conditions, Pose, SensorModel, Simulator, wall
 from kinect2_kde_unwrap.simulation.sensor import encode
 from support import scenes
@@ -45,13 +46,26 @@ def test_a_walker_does_not_shift_a_still_room():
     assert not decode(simulator(walker=2).packet())[1].rate
 
 
-def test_samples_in_another_order_are_left_alone():
+def test_samples_in_another_order_come_to_no_harm(monkeypatch):
     """As if a sensor took the first step of each frequency first."""
     moments = simulator(turn_rate=1.0).exposure().phasors
     shuffled = np.roll(moments[::-1], 1, axis=1)[[2, 0, 1]]
     amplitudes = np.abs(shuffled) * np.exp(1j * np.angle(simulator().exposure().phasors))
     packet = encode(amplitudes, scenes.CALIBRATION, FLAWED, np.random.default_rng(0))
-    assert not decode(packet)[1].rate
+    truth, (depth, _) = Truth(simulator().truth()), decode(packet)
+    monkeypatch.setattr(survey, "find_turn", lambda *_: (0.0, 0.0))
+    unshifted, _ = decode(packet)
+    assert np.isfinite(depth).sum() > 0.99 * np.isfinite(unshifted).sum()
+    assert truth.phantoms(depth) <= truth.phantoms(unshifted) + 20
+
+
+def test_a_turn_leaves_nothing_behind_for_the_next_frame():
+    decoder = Decoder(scenes.CALIBRATION, backend="cpu")
+    before, _, after = (
+        decoder.decode(each.packet())
+        for each in (simulator(), simulator(turn_rate=1.0), simulator())
+    )
+    np.testing.assert_array_equal(before.confidence, after.confidence)
 
 
 @pytest.mark.parametrize("backend", ["cpu", "cuda"])

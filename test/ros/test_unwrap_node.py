@@ -267,7 +267,8 @@ def test_unrectified_images_and_measurements(graph, node):
     expected = Decoder(scenes.CALIBRATION, backend="cpu").decode_products(hall(), topics)
     for name, topic in topics.items():
         (message,) = graph.decode(hall(), topic)
-        rows = expected[name] if "points" in name else expected[name].reshape(-1, 512)
+        is_image = hasattr(message, "encoding")
+        rows = expected[name].reshape(-1, 512) if is_image else expected[name]
         np.testing.assert_array_equal(pixels(message), rows)
         assert getattr(message, "encoding", "").startswith("mono") == name.startswith("ir")
         graph.ignore(topic)

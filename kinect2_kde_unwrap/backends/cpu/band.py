@@ -68,7 +68,7 @@ def _take_row(packet: NDArray, tables: Tables, scratch: Scratch, y: int, ir: NDA
     if 0 <= y < HEIGHT:
         unpack_row(packet, y, scratch.samples)
         if c.turn_rate:
-            align_row(scratch.samples, y, c, scratch.work)
+            align_row(scratch.samples, y, c, scratch.unshifted)
         out = scratch.phasors[phasor_slot(0, y)]
         if c.filter == ADAPTIVE:
             whiten_row(scratch.samples, tables.rotations[y], c, out, sums, ir)

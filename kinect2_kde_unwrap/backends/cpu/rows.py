@@ -43,6 +43,7 @@ class Scratch(NamedTuple):
     """One thread's working memory."""
 
     samples: NDArray
+    unshifted: NDArray  # not `work`, whose padding must stay zero
     work: NDArray
     sums: NDArray
     motion: NDArray
@@ -81,6 +82,7 @@ def new_scratch() -> Scratch:
     taps = (2 * MAX_RADIUS + 1) ** 2
     return Scratch(
         samples=aligned(9),
+        unshifted=aligned(9),
         work=aligned(10),
         sums=aligned(SUM_ROWS, SUM_PLANES),
         motion=aligned(MOTION_ROWS, 1),

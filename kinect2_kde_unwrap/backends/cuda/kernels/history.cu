@@ -36,8 +36,9 @@ __device__ __forceinline__ bool fresh_pixel(const unsigned short* packet, const 
   return sound;
 }
 
-// `changes` gets each component's change, and in place of a variance their power.
-extern "C" __global__ void __launch_bounds__(TILE_THREADS)
+// `changes` gets each component's change, and in place of a variance their power. Without the
+// second bound, older architectures spill a register to fit more blocks.
+extern "C" __global__ void __launch_bounds__(TILE_THREADS, 4)
 find_changes(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
              const Constants c, const float* __restrict__ history,
              float* __restrict__ changes) {
