@@ -7,6 +7,7 @@
   <maintainer email="maintainers@example.invalid">The kinect2_kde_unwrap maintainers</maintainer>
   <license>Apache-2.0</license>
 
+  <exec_depend>ament_index_python</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>composition_interfaces</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
@@ -22,6 +23,7 @@
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>tf2_ros</exec_depend>
+  <exec_depend>xacro</exec_depend>
 
   <!-- Numba is not here, since apt has none that works everywhere: see kinect2-kde install. -->
   <exec_depend>python3-h5py</exec_depend>

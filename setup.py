@@ -9,9 +9,15 @@ VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_tex
 
 LISTED = runpy.run_path(f"{NAME}/extras.py")
 EXTRAS = {name: LISTED["packages"](name) for name in LISTED["EXTRAS"]}
-EXTRAS["offline"] = LISTED["packages"]("bags", "hdf5", "plot")
+EXTRAS["offline"] = LISTED["packages"]("bags", "hdf5", "jpeg", "plot")
 # pytest 8.4 breaks launch_pytest.
-EXTRAS["test"] = [*EXTRAS["offline"], "pytest>=7,<8.4", "pytest-xdist", "import-linter>=2.5"]
+EXTRAS["test"] = [
+    *EXTRAS["offline"],
+    "pytest>=7,<8.4",
+    "pytest-xdist",
+    "import-linter>=2.5",
+    "xacro",
+]
 # For machines with no ROS 2 of their own.
 EXTRAS["ros-wheels"] = [
     "ros-jazzy-rclpy[fastrtps]==7.1.6",
@@ -37,6 +43,7 @@ setup(
         (f"share/{NAME}", ["package.xml"]),
         (f"share/{NAME}/launch", sorted(map(str, Path("launch").glob("*.py")))),
         (f"share/{NAME}/config", sorted(map(str, Path("config").glob("*.*")))),
+        (f"share/{NAME}/urdf", sorted(map(str, Path("urdf").glob("*.xacro")))),
     ],
     install_requires=LISTED["REQUIRED"],
     extras_require=EXTRAS,

@@ -1,9 +1,14 @@
 """The parameters of the bridge node and of the colour node."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
+from .color import ColorCamera
 from .messages import OPTICAL_FRAME
 from .options import Options, option
+from .parameter_files import CalibratedOptions
+from .products.colorizer import Colorizer
+from .sensor.calibration import Intrinsics
 from .sensor.device import EXPOSURE_MODES
 from .simulation import ALL_SCENES
 
@@ -40,16 +45,44 @@ class BridgeOptions(Options):
     exposure_gain: float = option(1.0, "manual: analogue gain", 1, 4)
     led_0: int = option(-1, "device: brightness of the first LED; -1 leaves it", -1, 1000)
     led_1: int = option(-1, "device: brightness of the second LED; -1 leaves it", -1, 1000)
+    color_frame_id: str = option("", "Frame of the colour images; empty derives it from frame_id")
+
+    NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
+        "serial lazy led_0 led_1": {"source": ("device",)},
+        "recording recording_calibration recording_namespace": {"source": ("recording",)},
+        "loop rate": {"source": ("recording", "simulator")},
+        "scene seed moving frames": {"source": ("simulator",)},
+        "exposure exposure_compensation exposure_ms exposure_gain": {
+            "source": ("device",),
+            "color": (True,),
+        },
+        "color_frame_id": {"color": (True,)},
+        "exposure_compensation": {"exposure": ("auto",)},
+        "exposure_ms": {"exposure": ("flicker_free", "manual")},
+        "exposure_gain": {"exposure": ("manual",)},
+    }
+
+    def switches(self) -> dict[str, Any]:
+        usual = "recording" if self.recording else "device"
+        return super().switches() | {"source": usual if self.source == "auto" else self.source}
 
 
 @dataclass(frozen=True)
-class ColorOptions(Options):
+class ColorOptions(CalibratedOptions):
     size: str = option("half", "960 x 540, or 1920 x 1080", choices=("half", "full"))
     calibration: str = option(
-        "", "iai_kinect2 folder, in place of the factory's colour calibration"
+        "", "iai_kinect2 folder or ROS camera YAML, in place of the factory's colour calibration"
     )
     serial: str = option("", "The sensor's folder within `calibration`, if that holds several")
     iai_topics: bool = option(
         False, "Publish iai_kinect2's qhd/, hd/ and sd/ topics too; set at start"
     )
     publish_tf: bool = option(True, "Publish the colour camera's frame; set at start")
+    color_frame_id: str = option("", "The colour camera's frame; empty takes that of raw/color")
+    cloud_stride: int = option(1, "Take every n-th row and column into the coloured clouds", 1, 16)
+    cloud_row_stride: int = option(0, "Take every n-th row instead; 0 is cloud_stride", 0, 64)
+    cloud_organized: bool = option(True, "Keep the clouds' grid, with NaN for rejected points")
+
+    def colorizer(self, camera: ColorCamera, depth_lens: Intrinsics) -> Colorizer:
+        strides = self.cloud_row_stride or self.cloud_stride, self.cloud_stride
+        return Colorizer(camera, depth_lens, self.size == "full", strides, self.cloud_organized)

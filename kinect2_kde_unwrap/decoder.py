@@ -75,7 +75,8 @@ class Decoder:
             raise InputError(f"backend must be one of {', '.join(BACKENDS)}, got {backend!r}")
         self._calibration, self._settings = calibration, settings or Settings()
         _check(calibration, self._settings)
-        self._may_fall_back = backend == "auto"
+        self._settings.warn_of_idle(backend=backend)
+        self._asked_for = backend
         self._lock = threading.Lock()
         self._continuity, self._navigator = Continuity(), Navigator()
         self._spare_planes = {
@@ -129,6 +130,8 @@ class Decoder:
         with self._lock:
             calibration, settings = calibration or self._calibration, settings or self._settings
             _check(calibration, settings)
+            known = self._settings.idle(backend=self._asked_for)
+            settings.warn_of_idle(known, backend=self._asked_for)
             self._run(lambda backend: backend.configure(calibration, settings))
             if calibration is not self._calibration or _history_key(settings) != _history_key(
                 self._settings
@@ -167,7 +170,7 @@ class Decoder:
             elif "ir" in PRODUCTS.needs(job.names):
                 ir = {"ir": job.claim("ir", self._spare_planes["ir"])}
                 self._run(lambda backend: backend.decode(data, ir))
-            return {name: job.finished(name) for name in job.names}
+            return {name: job.finished(name, self._settings.cloud_organized) for name in job.names}
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
         """Seconds that each stage takes on one packet; empty for the reference."""
@@ -186,6 +189,15 @@ class Decoder:
         if self._settings.noise_model == "measured":
             job.noise = self.survey.noise
             remove_glare(*(planes[name] for name in ("depth", "flags", "ir", "guess")))
+        if self._settings.correct_multipath:
+            self._correct_multipath(planes)
+
+    def _correct_multipath(self, planes: dict[str, NDArray]) -> None:
+        from .backends.multipath import correct_multipath  # Numba takes a second to import
+        from .navigation.mirror import remove_mirror_images
+
+        correct_multipath(planes, self.camera, self._settings)
+        remove_mirror_images(planes, self.camera, self._settings)
 
     def _load_kernels(self) -> None:
         """Compiles or loads those of the products now, so that no frame waits."""
@@ -194,14 +206,15 @@ class Decoder:
         for name in PLANES:
             job.claim(name).fill(Flag.SATURATED)
         for name in job.names:
-            job.finished(name)
+            job.finished(name, organized=False)
+        self._correct_multipath({name: job.made[name] for name in PLANES})
 
     def _run(self, work: Callable[[Backend], None]) -> None:
         try:
             work(self._backend)
         except Exception as error:
             if isinstance(error, InputError) or not (
-                self._may_fall_back and self.backend == "cuda"
+                self._asked_for == "auto" and self.backend == "cuda"
             ):
                 raise
             _log.error("the GPU failed, so decoding moves to the CPU: %r", error)

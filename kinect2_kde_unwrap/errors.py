@@ -26,6 +26,10 @@ class InputWarning(UserWarning):
     """Input that is used, though not all of it."""
 
 
+class IdleSettingWarning(InputWarning):
+    """A setting that was changed, but that the chosen mode does not read."""
+
+
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
     """Name `source`, usually a file, in any InputError that does not yet."""

@@ -16,8 +16,10 @@ REQUIRED = ["numpy>=1.26", "numba>=0.59", "pyyaml>=5.4.1", "pillow>=9.0.1", "tqd
 # The modules that each extra brings, and its packages.
 EXTRAS = {
     "bags": ("rosbags zstandard lz4", ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"]),
+    "jpeg": ("simplejpeg", ["simplejpeg>=1.7"]),
     "hdf5": ("h5py", ["h5py>=3.6"]),
     "plot": ("matplotlib", ["matplotlib>=3.5"]),
+    "calibrate": ("cv2", ["opencv-python-headless>=4.5.4"]),
     "trace": ("mitsuba drjit", ["mitsuba>=3.6"]),
     "mesh": (
         "open3d",
@@ -29,6 +31,12 @@ EXTRAS = {
     ),
     "cuda12": ("cupy", ["cupy-cuda12x>=13,<15"]),
     "cuda13": ("cupy", ["cupy-cuda13x>=13.6,<15"]),
+}
+_APT_NAMES = {
+    "libusb-1.0.so.0": "libusb-1.0-0",
+    "libGL.so.1": "libgl1",
+    "libEGL.so.1": "libegl1",
+    "libgomp.so.1": "libgomp1",
 }
 
 
@@ -92,6 +100,14 @@ def require(module: str) -> Any:
         imported = importlib.import_module(module)
     except Exception as error:  # one built for another NumPy fails in many ways
         cause = " ".join(str(error).split())[:200]
+        library = re.search(r"(lib[\w.+-]+\.so[\d.]*): cannot open shared object", str(error))
+        if library:
+            from .errors import UnavailableError
+
+            raise UnavailableError(
+                f"{package} is installed, but needs the system's library {library[1]}; install "
+                f"that (apt: {_APT_NAMES.get(library[1], 'see apt-file search')})"
+            ) from error
         raise _unavailable(f"{package} cannot be imported ({cause})", package) from error
     if package in MIN_VERSIONS:
         version = getattr(sys.modules[package], "__version__", None) or _version(package)

@@ -131,17 +131,22 @@ class MessageBuilder:
         }
 
     def color(self, header: Any, jpeg: Buffer) -> Any:
-        data = self._as_bytes(np.frombuffer(jpeg, np.uint8))
-        return self._types["CompressedImage"](header=header, format="jpeg", data=data)
+        return self.compressed(header, "jpeg", jpeg)
+
+    def compressed(self, header: Any, form: str, data: Buffer) -> Any:
+        as_bytes = self._as_bytes(np.frombuffer(data, np.uint8))
+        return self._types["CompressedImage"](header=header, format=form, data=as_bytes)
 
     def color_calibration(self, header: Any, factory: FactoryColor) -> Any:
         lens, size = ColorLens(*factory.values[:4]), (COLOR_HEIGHT, COLOR_WIDTH)
         return self._info(header, lens, size, list(factory.values), FACTORY_COLOR_MODEL)
 
-    def color_transform(self, header: Any, camera: ColorCamera) -> Any:
+    def color_transform(self, header: Any, camera: ColorCamera, child: str = "") -> Any:
         """The colour camera's pose in the frame of `header`."""
         position = -camera.rotation.T @ camera.translation_m
-        return self.transform(header, color_frame_id(header.frame_id), camera.rotation.T, position)
+        return self.transform(
+            header, child or color_frame_id(header.frame_id), camera.rotation.T, position
+        )
 
     def transform(self, header: Any, child: str, rotation: NDArray, position: NDArray) -> Any:
         types = self._types

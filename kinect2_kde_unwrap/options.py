@@ -4,12 +4,13 @@ import dataclasses
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
-from .errors import InputError, brief
+from .errors import IdleSettingWarning, InputError, brief
 
 T = TypeVar("T")
 OptionsT = TypeVar("OptionsT", bound="Options")
@@ -81,6 +82,9 @@ def unknown_name(name: str, known: Iterable[str]) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
+    # For options that only some modes read: the switches, and the values that they must have.
+    NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {}
+
     def __post_init__(self) -> None:
         for name, spec in self.specs().items():
             object.__setattr__(self, name, spec.check(name, getattr(self, name)))
@@ -94,3 +98,27 @@ class Options:
         for name in changes.keys() - self.specs().keys():
             raise InputError(unknown_name(name, self.specs()))
         return dataclasses.replace(self, **changes)
+
+    def changed(self) -> list[str]:
+        """The names of those that are not at their default."""
+        return [name for name, spec in self.specs().items() if getattr(self, name) != spec.default]
+
+    def switches(self) -> dict[str, Any]:
+        """The values that `NEEDS` goes by."""
+        return dict(vars(self))
+
+    def idle(self, **outside: Any) -> list[str]:
+        """What to say of each changed option that has no effect. `outside` are more switches."""
+        switches, changed = self.switches() | outside, self.changed()
+        return [
+            f"{name} has no effect unless {switch} is {' or '.join(map(str, values)).lower()}"
+            for names, needs in self.NEEDS.items()
+            for name in names.split()
+            for switch, values in needs.items()
+            if name in changed and switches.get(switch, values[0]) not in values
+        ]
+
+    def warn_of_idle(self, known: Iterable[str] = (), **outside: Any) -> None:
+        for message in self.idle(**outside):
+            if message not in known:
+                warnings.warn(message, IdleSettingWarning, stacklevel=3)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
 
@@ -36,12 +36,21 @@ IAI_NAMES = {
     "worker_threads": "'threads'",
     "queue_size": "nothing: the newest frames are always taken",
     **dict.fromkeys(("reg_method", "reg_device"), "the launch argument 'color'"),
-    **dict.fromkeys(("use_png", "jpeg_quality", "png_level"), "image_transport's republish"),
+    **dict.fromkeys(("use_png", "jpeg_quality", "png_level"), "nothing: the formats are fixed"),
 }
 
 
+class CalibratedOptions(Options):
+    """Of a node with `calibration` and `serial`."""
+
+    NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {"serial": {"calibration": ("given",)}}
+
+    def switches(self) -> dict[str, Any]:
+        return {"calibration": vars(self)["calibration"] and "given"}
+
+
 @dataclass(frozen=True)
-class UnwrapOptions(Options):
+class UnwrapOptions(CalibratedOptions):
     """The unwrap node's parameters beside the `Settings`."""
 
     preset: str = option("default", "The settings to start from", choices=PRESETS)
@@ -99,11 +108,20 @@ def _walk(tree: Mapping[Any, Any], node: str) -> Iterator[tuple[str, dict[str, A
                 raise InputError(f"{name} has no value")
             bare = "/" not in node and node != "**"
             pattern = f"/**/{node}".rstrip("/") if bare else f"/{node.lstrip('/')}"
-            yield pattern, {str(name): _uniform(given) for name, given in (value or {}).items()}
+            yield pattern, dict(_flat(value or {}))
         elif isinstance(value, dict):
             yield from _walk(value, f"{node}/{key}" if node else str(key))
         else:
             raise InputError(f"'{key}' is not under '{_MARKER}' (with two underscores)")
+
+
+def _flat(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested names, as of `qos_overrides`, are joined by dots."""
+    for name, value in values.items():
+        if isinstance(value, dict) and (prefix or str(name).startswith(ROS_PARAMETERS)):
+            yield from _flat(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", _uniform(value)
 
 
 def _uniform(value: Any) -> Any:
@@ -139,18 +157,37 @@ def unused_file(path: object, sections: Sections, full_names: Iterable[str]) -> 
 
 def read_unwrap_parameters(path: Path) -> dict[str, Any]:
     """What a parameter file says to the unwrap node."""
+    return read_node_parameters(path)["unwrap"]
+
+
+def read_node_parameters(path: Path, **others: Mapping[str, Spec]) -> dict[str, dict[str, Any]]:
+    """What it says to `unwrap`, and to the other nodes whose parameters are given."""
     sections = read_sections(path)
-    own = [pattern for pattern in sections if fnmatch("unwrap", pattern.rpartition("/")[2])]
-    named = [pattern for pattern in own if not pattern.endswith("*")]
-    if not own or len({pattern for pattern in named if "*" not in pattern}) > 1:
+    nodes = {"unwrap": UnwrapOptions.specs() | Settings.specs(), **others}
+    own = {
+        node: [pattern for pattern in sections if fnmatch(node, pattern.rpartition("/")[2])]
+        for node in nodes
+    }
+    is_ambiguous = any(sum("*" not in each for each in found) > 1 for found in own.values())
+    if is_ambiguous or not any(own.values()):
         raise InputError(f"{path} must have one section for 'unwrap'; it has {', '.join(sections)}")
-    known = UnwrapOptions.specs() | Settings.specs()
+    anyones = {name: spec for known in nodes.values() for name, spec in known.items()}
+    return {node: _values(path, sections, own[node], nodes[node], anyones) for node in nodes}
+
+
+def _values(
+    path: Path,
+    sections: Sections,
+    own: list[str],
+    known: Mapping[str, Spec],
+    anyones: Iterable[str],
+) -> dict[str, Any]:
     values = {}
     for pattern in own:
         for name, value in sections[pattern].items():
             if name in known:
                 values[name] = as_given(value, known[name])
-            elif name.startswith(ROS_PARAMETERS):
+            elif name.startswith(ROS_PARAMETERS) or (name in anyones and pattern.endswith("*")):
                 continue
             elif name in IAI_NAMES:
                 warnings.warn(f"{path}: {foreign_name(name, known)}", InputWarning, stacklevel=2)

@@ -1,7 +1,8 @@
 """Every decoder setting: its name, default, range and help."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from .errors import InputError
 from .options import Options, option
@@ -11,6 +12,8 @@ from .sensor.packet import MAX_RANGE_M
 MAX_RADIUS = 8
 MAX_HYPOTHESES = 3
 Floats = tuple[float, ...]
+_PAPERS_MODELS = ("quadratic", "tangent", "inverse")
+_OF_RESIDUALS = ("unwrapping_variance", "residual_weights", "multipath_phase", "wrap_around")
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Settings(Options):
     noise_model: str = option(
         "measured",
         "Source of the phase noise: the adaptive filter, or one of the paper's three models",
-        choices=("measured", "quadratic", "tangent", "inverse"),
+        choices=("measured", *_PAPERS_MODELS),
     )
     signal_snr: float = option(12.0, "measured: the ratio at which a signal is half sure", 0.1, 1e4)
     multipath_phase: float = option(
@@ -100,7 +103,9 @@ class Settings(Options):
 
     # New settings go last, since programs may give the others by position.
     ranking: str = option(
-        "table", "measured: the fitted table, or the paper's search", choices=("table", "residuals")
+        "table",
+        "measured: the fitted table, or the paper's search, which tuning that search also chooses",
+        choices=("table", "residuals"),
     )
     harmonic: float = option(
         0.02, "measured: harmonic to allow for beyond what is learnt, over the signal", 0, 1
@@ -134,8 +139,40 @@ class Settings(Options):
     )
     scan_max_height: float = option(1.5, "Highest point in the scan", 0, 10)
 
+    correct_multipath: bool = option(
+        False, "Take bounced light out of the depth, and drop a polished floor's mirror images"
+    )
+
+    NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
+        " ".join(_OF_RESIDUALS): {"ranking": ("residuals",)},
+        "max_albedo": {"ranking": ("table",)},
+        "ranking signal_snr multipath_phase alias_albedo alias_margin alias_confidence harmonic "
+        "motion_weight foreign_weight history_frames": {"noise_model": ("measured",)},
+        "phase_variance min_phase_noise": {"noise_model": _PAPERS_MODELS},
+        "noise_gamma": {"noise_model": ("inverse",)},
+        "noise_sigma_z": {"noise_model": ("tangent",)},
+        "noise_g0 noise_g1 noise_g2 noise_a0": {"noise_model": ("quadratic",)},
+        "adaptive_passes adaptive_tolerance adaptive_contrast adaptive_target_snr sensor_noise": {
+            "phase_filter": ("adaptive",)
+        },
+        "adaptive_target_snr": {"adaptive_passes": (2, 3)},
+        "bilateral_sigma bilateral_min_amplitude bilateral_sharpness": {
+            "phase_filter": ("bilateral",)
+        },
+        "threads": {"backend": ("cpu", "auto")},
+        "cuda_device": {"backend": ("cuda", "auto")},
+    }
+
+    def __new__(cls, *values: Any, **named: Any) -> "Settings":
+        settings = super().__new__(cls)
+        if (values or named) and "ranking" not in [*named, *list(cls.specs())[: len(values)]]:
+            vars(settings)["is_ranking_open"] = True
+        return settings
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        if vars(self).pop("is_ranking_open", False) and self._tunes_residuals(self.specs()):
+            vars(self)["ranking"] = "residuals"
         if self.min_depth >= self.max_depth:
             raise InputError(
                 f"min_depth ({self.min_depth:g}) must be below max_depth ({self.max_depth:g})"
@@ -157,6 +194,23 @@ class Settings(Options):
                     f"{name} has {len(value)} values, but the {count} frequencies of "
                     f"fusion_weights need {expected}"
                 )
+
+    def replace(self, **changes: Any) -> "Settings":
+        """Tuning the search by residuals chooses it, unless `ranking` is given too."""
+        new = super().replace(**changes)
+        is_implied = "ranking" not in changes and new._tunes_residuals(changes)
+        return new.replace(ranking="residuals") if is_implied else new
+
+    def switches(self) -> dict[str, Any]:
+        return super().switches() | {"ranking": "table" if self.uses_table else "residuals"}
+
+    def idle(self, **outside: Any) -> list[str]:
+        third = ["hypotheses above 2 has no effect unless ranking is residuals"]
+        return super().idle(**outside) + third * (self.uses_table and self.hypotheses > 2)
+
+    def _tunes_residuals(self, names: Iterable[str]) -> bool:
+        tuned = {*self.changed()} & {*_OF_RESIDUALS, *["hypotheses"] * (self.hypotheses > 2)}
+        return self.noise_model == "measured" and not tuned.isdisjoint(names)
 
     @property
     def cloud_strides(self) -> tuple[int, int]:
@@ -204,7 +258,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 GROUPS: dict[str, list[str]] = {
     title: names.split()
     for title, names in {
-        "Everyday": "min_depth max_depth confidence_threshold history_frames threads cuda_device",
+        "Everyday": "min_depth max_depth confidence_threshold correct_multipath history_frames "
+        "threads cuda_device",
         "The cloud": "cloud_stride cloud_row_stride cloud_organized cloud_fields",
         "Navigation": "mount_height mount_pitch mount_roll scan_min_height scan_max_height",
         "Guards": "alias_albedo alias_margin alias_confidence max_albedo harmonic motion_weight "

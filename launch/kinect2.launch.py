@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from ament_index_python import get_packages_with_prefixes
 from launch import LaunchContext, LaunchDescription
 from launch.actions import (
     DeclareLaunchArgument,
@@ -21,7 +22,7 @@ from launch_ros.actions import ComposableNodeContainer, Node
 from launch_ros.descriptions import ComposableNode
 from launch_ros.parameter_descriptions import ParameterValue
 
-from kinect2_kde_unwrap import messages
+from kinect2_kde_unwrap import InputError, messages
 from kinect2_kde_unwrap.parameter_files import read_sections, unused_file, values_for_node
 from kinect2_kde_unwrap.transport import config_folder, profile_environment
 
@@ -81,10 +82,17 @@ def _remappings(given: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _node_parameters(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """For each node to start: the file's values, under those of launch arguments that were set."""
-    calibration = {"serial": given["serial"], "calibration": _absolute(given["calibration"])}
+    calibration = {"calibration": _absolute(given["calibration"])}
+    if given["calibration"] or any("calibration" in each for each in given["sections"].values()):
+        calibration["serial"] = given["serial"]
     arguments = {}
     if given["source"] != "none":
-        arguments["bridge"] = {name: given[name] for name in ("source", "serial", "color", "lazy")}
+        is_live = given["source"] == "device" or (given["source"], given["recording"]) == (
+            "auto",
+            "",
+        )
+        own_names = ("source", "color", *(("serial", "lazy") if is_live else ()))
+        arguments["bridge"] = {name: given[name] for name in own_names}
         arguments["bridge"]["recording"] = _absolute(given["recording"])
     if given["unwrap"]:
         arguments["unwrap"] = {**calibration, "lazy": given["lazy"]}
@@ -99,6 +107,8 @@ def _node_parameters(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
         if name == "color" and not given["publish_tf"]:
             values["publish_tf"] = False
         nodes[name] = {key: value for key, value in values.items() if not isinstance(value, dict)}
+        for key in values.keys() - nodes[name].keys():
+            raise InputError(f"{given['params_file']}: {key} must be one value, not a mapping")
     return nodes
 
 
@@ -156,7 +166,9 @@ def _transform(given: dict[str, Any]) -> Node:
     )
 
 
-def _rviz(given: dict[str, Any]) -> Node:
+def _rviz(given: dict[str, Any]) -> Node | LogInfo:
+    if "rviz2" not in get_packages_with_prefixes():
+        return LogInfo(msg="warning: RViz is not started, since the package rviz2 is missing")
     renamed = dict(_remappings(given))
     return Node(
         package="rviz2",
@@ -204,8 +216,14 @@ def _player(given: dict[str, Any]) -> Any:
 
 def _unused_file(given: dict[str, Any]) -> list[LogInfo]:
     names = [f"{given['namespace']}/{name}" for name in NODES]
-    warning = given["params_file"] and unused_file(given["params_file"], given["sections"], names)
-    return [LogInfo(msg=f"warning: {warning}")] if warning else []
+    warnings = [
+        given["params_file"] and unused_file(given["params_file"], given["sections"], names)
+    ]
+    if given["recording"] and given["source"] == "none":
+        warnings.append("recording has no effect with play, or with source none")
+    if given["calibration"] and not given["unwrap"]:
+        warnings.append("calibration has no effect unless unwrap is true")
+    return [LogInfo(msg=f"warning: {each}") for each in warnings if each]
 
 
 def _actions(context: LaunchContext) -> list[Any]:

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 import yaml
@@ -50,7 +51,9 @@ def test_a_pages_links_commands_and_examples_work(
             exec(example, {})
 
 
-@pytest.mark.parametrize("name", ["kinect2.yaml", "navigation.yaml", "fixed_installation.yaml"])
+@pytest.mark.parametrize(
+    "name", ["kinect2.yaml", "navigation.yaml", "mapping.yaml", "fixed_installation.yaml"]
+)
 def test_shipped_parameter_files_load(name):
     sections = read_sections(ROOT / "config" / name)
     unwrap = values_for_node(sections, "/kinect2/unwrap")
@@ -64,6 +67,25 @@ def test_other_programs_configs_name_our_topics(name):
     content = yaml.safe_load((ROOT / "config" / name).read_text())
     topics = set(re.findall(r"/kinect2/([\w/]+)", str(content)))
     assert topics and topics <= set(OUTPUTS)
+
+
+def test_the_robot_model_has_the_frames_as_the_nodes_publish_them(tmp_path):
+    xacro = pytest.importorskip("xacro", reason="needs xacro")
+    (file := tmp_path / "robot.xacro").write_text(f"""
+<robot name="r" xmlns:xacro="http://www.ros.org/wiki/xacro">
+  <xacro:include filename="{ROOT}/urdf/kinect2.urdf.xacro"/> <link name="base"/>
+  <xacro:kinect2 parent="base"><origin xyz="0 0 1"/></xacro:kinect2>
+  <xacro:kinect2 parent="base" name="b" nominal_color_frame="true"><origin/></xacro:kinect2>
+</robot>""")
+    robot = ElementTree.fromstring(xacro.process_file(str(file)).toxml())
+    joints = {each.find("child").get("link"): each for each in robot.iter("joint")}
+    assert joints.keys() == {
+        *("kinect2_link", messages.OPTICAL_FRAME),
+        *("b_link", "b_ir_optical_frame", messages.color_frame_id("b_ir_optical_frame")),
+    }
+    turns = map(float, joints[messages.OPTICAL_FRAME].find("origin").get("rpy").split())
+    assert list(turns) == pytest.approx([-1.5708, 0, -1.5708], abs=1e-4)
+    assert robot.find("link[@name='kinect2_link']/collision/geometry/box") is not None
 
 
 def test_the_manifest_has_the_packages_version():

@@ -2,22 +2,28 @@
 
 import os
 import re
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ..bridge_options import ColorOptions
+from ..color import ColorFrame
+from ..color.pairing import PairedRateLimit
 from ..decoder import BACKENDS, Decoder
-from ..errors import InputError, blaming
+from ..errors import IdleSettingWarning, InputError, blaming
 from ..options import Spec
 from ..outputs.files import check_free
-from ..parameter_files import UnwrapOptions, read_unwrap_parameters, split_parameters
+from ..parameter_files import UnwrapOptions, read_node_parameters, split_parameters
 from ..recordings import Recording, open_recording
 from ..recordings.bag_writer import STORAGES
 from ..sensor.calibration_files import load_user_calibration
+from ..sensor.packet import Packet
 from ..settings import GROUPS, PRESETS, Settings
 from ..simulation import Conditions, Pose, Scene, SensorModel, Simulator, scene_named
 
+Pair = tuple[Packet, ColorFrame | None]
 _FLAWS = (
     "black_level third_harmonics fifth_harmonics leak pixel_offset row_noise saturation".split()
 )
@@ -46,8 +52,8 @@ def _frame_slice(text: str) -> slice:
     return slice(start, stop, int(match[4] or 1))
 
 
-def add_recording(parser: ArgumentParser, nargs: Any = None) -> None:
-    parser.add_argument("recording", type=user_path, nargs=nargs, help="in any format")
+def add_recording(parser: ArgumentParser, nargs: Any = None, help: str = "in any format") -> None:
+    parser.add_argument("recording", type=user_path, nargs=nargs, help=help)
     parser.add_argument(
         "--frames", type=_frame_slice, default=slice(None), help="N or START:STOP[:STEP], from 0"
     )
@@ -60,8 +66,9 @@ def add_recording(parser: ArgumentParser, nargs: Any = None) -> None:
 
 
 def recording_of(arguments: Namespace, path: Path | None = None) -> tuple[Recording, range]:
+    serial = parameters_of(arguments)[0].serial if getattr(arguments, "params", None) else ""
     recording = open_recording(
-        path or arguments.recording, arguments.calibration, arguments.namespace
+        path or arguments.recording, arguments.calibration, arguments.namespace, serial
     )
     frames = range(len(recording))[arguments.frames]
     if not frames:
@@ -96,6 +103,11 @@ def inputs_of(arguments: Namespace) -> list[Path]:
     ]
     named = parameters_of(arguments)[0].calibration if getattr(arguments, "params", None) else ""
     return [*paths, user_path(named)] if named else paths
+
+
+def warn_of_bag_options(arguments: Namespace, *more: str) -> None:
+    if arguments.format != "bag":
+        warn_unused(flags_given(arguments, "storage", *more), "unless --format is bag")
 
 
 def add_bag_options(parser: ArgumentParser) -> None:
@@ -133,22 +145,61 @@ def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def parameters_of(arguments: Namespace) -> tuple[UnwrapOptions, Settings]:
-    values = read_unwrap_parameters(arguments.params) if arguments.params else {}
+def file_parameters(arguments: Namespace, node: str) -> dict[str, Any]:
+    file = arguments.params
+    return read_node_parameters(file, color=ColorOptions.specs())[node] if file else {}
+
+
+def warn_unused(names: Iterable[str], cause: str) -> None:
+    for name in names:
+        warnings.warn(f"{name} has no effect {cause}", IdleSettingWarning, stacklevel=2)
+
+
+def flags_given(arguments: Namespace, *names: str) -> list[str]:
+    """Those of these that are not at their default."""
+    given = (name for name in names if getattr(arguments, name) != arguments.default_of(name))
+    return [f"--{name.replace('_', '-')}" for name in given]
+
+
+def parameters_of(arguments: Namespace, **usual: Any) -> tuple[UnwrapOptions, Settings]:
+    values = usual | file_parameters(arguments, "unwrap")
     flags = _given(arguments, ("preset", "backend", *Settings.specs()))
-    if flags or not values:
+    if flags or not arguments.params:
         return split_parameters(values | flags)
     with blaming(arguments.params):
         return split_parameters(values)
 
 
-def decoder_of(arguments: Namespace, recording: Recording) -> Decoder:
-    options, settings = parameters_of(arguments)
+def decoder_of(
+    arguments: Namespace, recording: Recording, products: Iterable[str], **usual: Any
+) -> Decoder:
+    """For a command that makes these products, and has some `usual` settings of its own."""
+    options, settings = parameters_of(arguments, **usual)
+    changed = [*options.changed(), *settings.changed()]
+    unread = ["input_reliability", "lazy", *GROUPS["Navigation"]]
+    unread += [] if "points" in products else GROUPS["The cloud"]
+    warn_unused((name for name in unread if name in changed), "on what this command writes")
+    if options.serial and not (options.calibration or arguments.calibration):
+        warn_unused(["serial"], "without a calibration")
     calibration = recording.calibration
     if options.calibration and not arguments.calibration:
         user = load_user_calibration(options.calibration, options.serial or calibration.serial)
         calibration = user.apply(calibration)
     return Decoder(calibration, settings, options.backend)
+
+
+def frames_within_rate(arguments: Namespace, pairs: Iterable[Pair]) -> Iterator[Pair | None]:
+    """None in place of the frames that the parameters' `max_rate` skips."""
+    limit, rate_hz = PairedRateLimit(), parameters_of(arguments)[0].max_rate
+    for packet, color in pairs:
+        if color:
+            limit.note_color(color.stamp_ns)
+        yield (packet, color) if limit.admits(packet.stamp_ns, rate_hz) else None
+
+
+def simulation_flags(arguments: Namespace) -> list[str]:
+    general = "scene_depth", "noise", "multipath", "imperfect", "flawed"
+    return flags_given(arguments, *general, *_FLAWS, *Conditions.specs())
 
 
 def add_sensor_model(parser: ArgumentParser) -> None:
@@ -185,10 +236,14 @@ def simulator_of(
     usual, noise = SensorModel(), arguments.noise
     model = SensorModel(usual.read_noise * noise, usual.shot_noise * noise**2, arguments.multipath)
     model = model.flawed() if arguments.flawed else model.imperfect(arguments.imperfect)
+    conditions = Conditions(**_given(arguments, Conditions.specs()))
+    conditions.warn_of_idle()
+    if arguments.flawed:
+        warn_unused(flags_given(arguments, "imperfect"), "with --flawed")
     return Simulator(
         scene_named(scene, seed, arguments.scene_depth) if isinstance(scene, str) else scene,
         seed,
         model.replace(**_given(arguments, _FLAWS)),
         motion,
-        conditions=Conditions(**_given(arguments, Conditions.specs())),
+        conditions=conditions,
     )

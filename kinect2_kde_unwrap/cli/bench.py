@@ -38,8 +38,11 @@ def run(arguments: Namespace) -> None:
     methods = [Method.parse(text) for text in arguments.against]
     if arguments.recording:
         recording, frames = shared.recording_of(arguments)
-        packet, decoder = next(recording.packets(frames)), shared.decoder_of(arguments, recording)
+        packet = next(recording.packets(frames))
+        decoder = shared.decoder_of(arguments, recording, PRODUCT_TOPICS)
     else:
+        unread = shared.flags_given(arguments, "frames", "calibration", "namespace")
+        shared.warn_unused(unread, "without a recording")
         options, settings = shared.parameters_of(arguments)
         simulator = Simulator(make_scene("hall"))
         packet, decoder = (

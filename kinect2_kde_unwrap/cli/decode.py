@@ -39,32 +39,30 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    recording, frames = shared.recording_of(arguments)
     place = arguments.output, arguments.overwrite, shared.inputs_of(arguments)
     check_free_folder(*place)
+    recording, frames = shared.recording_of(arguments)
     if arguments.format == "bag":
         typestore()
     if arguments.measurements and arguments.format not in ("numpy", "bag"):
         raise InputError("--measurements needs --format numpy or bag")
-    decoder = shared.decoder_of(arguments, recording)
-    colorizer = coloring.colorizer_of(arguments, recording, decoder)
+    shared.warn_of_bag_options(arguments)
+    if arguments.format != "png":
+        shared.warn_unused(shared.flags_given(arguments, "depth_scale"), "unless --format is png")
     kind = WRITERS[arguments.format]
     names = [*kind.products, *(MEASUREMENTS if arguments.measurements else ())]
+    decoder = shared.decoder_of(arguments, recording, names)
+    colors, count = coloring.Coloring(arguments, recording, decoder, kind.color_products), 0
 
     def decode(packet: Packet, color: ColorFrame | None) -> Products:
         made = decoder.decode_products(packet, {*names, "depth_rect"} if color else names)
-        products = {name: made[name] for name in names}
-        if color:
-            products |= coloring.color_products(
-                colorizer, color, made["depth_rect"], kind.color_products
-            )
-        return products
+        return {name: made[name] for name in names} | colors.products(color, made.get("depth_rect"))
 
-    pairs = recording.pairs(frames) if colorizer else ((p, None) for p in recording.packets(frames))
-    with closing(read_ahead(pairs)) as reading:
+    with closing(read_ahead(colors.pairs(frames))) as reading:
         # An old output goes only once there is something to put in its place.
         first = next(reading)
-        numbered = zip(frames, chain([first], reading), strict=False)
+        chosen = shared.frames_within_rate(arguments, chain([first], reading))
+        numbered = zip(frames, chosen, strict=True)
         with new_folder(*place, arguments.format) as folder, ThreadPoolExecutor(1) as writing:
             target = Target(
                 folder,
@@ -73,18 +71,21 @@ def run(arguments: Namespace) -> None:
                 arguments.storage,
                 arguments.depth_scale,
                 first[0].frame_id or OPTICAL_FRAME,
-                colorizer,
+                colors.colorizer,
+                colors.frame_id,
             )
             # SQLite wants one thread from opening to closing.
             writer = writing.submit(kind, target).result()
             written = writing.submit(lambda: None)
             try:
                 with progress(numbered, len(frames), "decoding") as counted:
-                    for index, (packet, color) in counted:
-                        products = decode(packet, color)
+                    for index, (packet, color) in ((n, pair) for n, pair in counted if pair):
+                        products, count = decode(packet, color), count + 1
                         written.result()
                         written = writing.submit(writer.write, index, packet.stamp_ns, products)
                     written.result()
             finally:
                 writing.submit(writer.close).result()
-    print(f"{len(frames)} frames, decoded on {decoder.backend}, are in {arguments.output}")
+    skipped = f"; max_rate skipped {len(frames) - count}" if count < len(frames) else ""
+    print(f"{count} frames, decoded on {decoder.backend}, are in {arguments.output}{skipped}")
+    colors.report()

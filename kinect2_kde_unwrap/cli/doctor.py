@@ -117,6 +117,7 @@ def run(arguments: Namespace) -> int:
         "libraries": partial(_versions, *_PACKAGES),
         "ROS": _ros,
         "bags": _bags,
+        "JPEG": lambda: f"fast, by simplejpeg {require('simplejpeg').__version__}",
         "CuPy": partial(_versions, "cupy"),
         "sensor": lambda: outdated_advice(load_shim()) or "the libfreenect2 shim loads",
         "udev": _udev,

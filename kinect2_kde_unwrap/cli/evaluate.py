@@ -38,8 +38,10 @@ _COLUMNS = {
     "sky_valid": "sky",
     "phantoms": "phantoms",
     "median_error_mm": "median mm",
+    "signed_error_mm": "signed mm",
+    "within_2_cm": "within 2 cm",
 }
-_MORE_IS_BETTER = ("inliers", "thin")
+_MORE_IS_BETTER = ("inliers", "thin", "within")
 Figures = dict[str, float | None]
 _CURVE_STEP = 10
 _MAX_PANELS = 4
@@ -148,6 +150,10 @@ def _figures(score: Score) -> Figures:
     return score.summary() | score.errors()
 
 
+def _largest(values: list[float]) -> float:
+    return max(values, key=abs)
+
+
 def _across(results: Iterable[Comparison], worst: bool) -> dict[str, Figures]:
     """Each figure's mean over the scenes that have it, or its worst."""
     values: dict[str, dict[str, list[float]]] = {}
@@ -159,7 +165,7 @@ def _across(results: Iterable[Comparison], worst: bool) -> dict[str, Figures]:
                 )
 
     def combine(key: str, found: list[float]) -> float | None:
-        how = np.mean if not worst else min if key.startswith(_MORE_IS_BETTER) else max
+        how = np.mean if not worst else min if key.startswith(_MORE_IS_BETTER) else _largest
         return float(how(found)) if found else None
 
     return {name: {k: combine(k, v) for k, v in each.items()} for name, each in values.items()}
@@ -169,7 +175,7 @@ def _print_table(title: str, rows: dict[str, Figures]) -> None:
     width = max(map(len, [title, *rows]))
     print(f"{title:{width}}" + "".join(f"{column:>12}" for column in _COLUMNS.values()))
     for name, figures in rows.items():
-        forms = {"phantoms": ".0f", "median_error_mm": ".1f"}
+        forms = {"phantoms": ".0f", "median_error_mm": ".1f", "signed_error_mm": "+.1f"}
         cells = (
             "-" if figures.get(key) is None else format(figures[key], forms.get(key, ".2%"))
             for key in _COLUMNS
@@ -209,6 +215,17 @@ def run(arguments: Namespace) -> None:
     paths = list(_recordings(arguments.recording))
     if (arguments.truth or arguments.depth) and len(paths) != 1:
         raise InputError("--truth and --depth go with exactly one recording")
+    if not paths:
+        unread = shared.flags_given(arguments, "frames", "calibration", "namespace")
+        shared.warn_unused(unread, "without a recording")
+    elif not arguments.scene:
+        unread = [
+            *shared.simulation_flags(arguments),
+            *shared.flags_given(arguments, "seed", "seeds"),
+        ]
+        shared.warn_unused(unread, "on a recording; add --scene")
+    if not arguments.depth:
+        shared.warn_unused(shared.flags_given(arguments, "mirrored"), "without --depth")
     inputs = [*shared.inputs_of(arguments), *_brought(arguments, methods).values()]
     inputs += [method.file for method in methods if method.file]
     if arguments.output:

@@ -14,10 +14,12 @@ from ..extras import (
     private_environment_folder,
 )
 
+_ALWAYS = ("bags", "jpeg")
+
 
 def add_arguments(parser: ArgumentParser) -> None:
-    more = ", ".join(name for name in EXTRAS if name != "bags")
-    parser.add_argument("extra", nargs="*", help=f"beside Numba and rosbags: {more}")
+    more = ", ".join(name for name in EXTRAS if name not in _ALWAYS)
+    parser.add_argument("extra", nargs="*", help=f"beside Numba, rosbags and simplejpeg: {more}")
 
 
 def _numpy_requirement() -> str:
@@ -32,7 +34,7 @@ def _numpy_requirement() -> str:
 def run(arguments: Namespace) -> None:
     for name in set(arguments.extra) - EXTRAS.keys():
         raise InputError(f"unknown extra '{name}'; choose from {', '.join(EXTRAS)}")
-    wanted = [f"numba>={MIN_VERSIONS['numba']}", *packages("bags", *arguments.extra)]
+    wanted = [f"numba>={MIN_VERSIONS['numba']}", *packages(*_ALWAYS, *arguments.extra)]
     python, folder = sys.executable, private_environment_folder()
     if not in_virtual_environment():
         python = str(folder / "bin/python")

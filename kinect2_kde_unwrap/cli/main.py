@@ -2,9 +2,14 @@
 
 import argparse
 import importlib
+import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 from .. import __version__
@@ -12,7 +17,8 @@ from ..errors import InputWarning, Kinect2Error
 
 # Each is a module of this folder.
 COMMANDS = """record check info decode simulate evaluate ground-truth fit-noise fit-table mesh bench
-doctor install build-shim""".split()
+calibrate doctor install build-shim""".split()
+_SHOWN_OF_A_KIND = 3
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,18 +36,53 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, default_of=command.get_default)
     return parser
+
+
+@contextmanager
+def _counting_warnings() -> Iterator[None]:
+    """Shows the first few of each kind, and at the end how many more there were."""
+    shown: defaultdict[str, list[str]] = defaultdict(list)
+    more: Counter[str] = Counter()
+
+    def show(message: object, *_: object, **__: object) -> None:
+        kind = re.sub(r"[0-9]+", "", text := str(message))
+        if len(shown[kind]) == _SHOWN_OF_A_KIND:
+            more[kind] += text not in shown[kind]
+        elif text not in shown[kind]:
+            shown[kind].append(text)
+            print(f"warning: {text}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        for kind, count in (+more).items():
+            print(f"warning: {count} more like: {shown[kind][0]}", file=sys.stderr)
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """A signal unwinds like Ctrl-C, so that no temporary file stays behind."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGTERM, signal.SIGHUP) if is_main else ()
+    taken = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {message}", file=sys.stderr
-            )
+        with _counting_warnings(), _ending_cleanly():
             return arguments.run(arguments) or 0
     except BrokenPipeError:
         return 1

@@ -32,22 +32,25 @@ def run(arguments: Namespace) -> None:
     picture = shared.picture_beside(arguments, ".ply")
     require("open3d")
     plots.check_available()
-    decoder = shared.decoder_of(arguments, recording)
+    decoder = shared.decoder_of(arguments, recording, ["depth"], correct_multipath=True)
     limits = decoder.settings
+    if arguments.crt:
+        unread = {*limits.changed()} - {"min_depth", "max_depth", "correct_multipath"}
+        shared.warn_unused(sorted(unread), "with --crt")
     baseline = Settings.preset(
         "libfreenect2", min_depth=limits.min_depth, max_depth=limits.max_depth
     )
     fusion = Fusion(decoder.camera.lens, arguments.voxel, limits.max_depth)
-    colorizer = coloring.colorizer_of(arguments, recording, decoder)
-    with progress(read_ahead(recording.pairs(frames)), len(frames), "fusing") as pairs:
-        for packet, color in pairs:
+    colors = coloring.Coloring(arguments, recording, decoder, ["color_in_depth"])
+    chosen = shared.frames_within_rate(arguments, read_ahead(colors.pairs(frames)))
+    with progress(chosen, len(frames), "fusing") as pairs:
+        for packet, color in filter(None, pairs):
             if arguments.crt:
                 depth = crt_depth(packet, decoder.calibration, baseline, upside_down_rays=False)
             else:
                 depth = decoder.decode(packet).depth
             depth = decoder.camera.rectify(depth, np.nan)
-            colors = coloring.color_products(colorizer, color, depth, ["color_in_depth"])
-            fusion.add(depth, colors.get("color_in_depth"))
+            fusion.add(depth, colors.products(color, depth).get("color_in_depth"))
     vertices, triangles = fusion.mesh()
     if not len(triangles):
         raise InputError("the frames give no surface; try a larger --voxel")
@@ -56,3 +59,4 @@ def run(arguments: Namespace) -> None:
     print(f"tracked {len(fusion.poses)} frames and skipped {fusion.skipped}")
     print(f"surface: {surface_area(vertices, triangles):.1f} square metres")
     print(f"wrote {arguments.output} and {picture}")
+    colors.report()

@@ -87,6 +87,7 @@ def _frames(reader: _Reader, tally: _Tally, limit: int | None) -> Iterator[Any]:
 
 def run(arguments: Namespace) -> None:
     check_free_folder(arguments.output, arguments.overwrite)
+    shared.warn_of_bag_options(arguments)
     if arguments.format == "bag":
         typestore()
     limit = round(arguments.seconds * FRAME_RATE_HZ) if arguments.seconds else arguments.frames

@@ -72,6 +72,7 @@ def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterat
 
 
 def run(arguments: Namespace) -> None:
+    shared.warn_of_bag_options(arguments, "namespace")
     simulator = shared.simulator_of(
         arguments, arguments.scene, arguments.seed, partial(_pose, arguments)
     )

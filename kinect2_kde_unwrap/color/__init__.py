@@ -1,7 +1,8 @@
 """The colour camera: its frames, its geometry, and registration with the depth. No ROS here."""
 
 from ..extras import lazy_names
-from .calibration import ColorCamera, ColorLens, FactoryColor, load_color_camera
+from .calibration import ColorCamera, ColorLens, FactoryColor
+from .calibration_files import load_color_camera
 from .frames import ColorFrame
 
 # These stand above this folder, but programs import them from here.

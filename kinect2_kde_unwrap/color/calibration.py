@@ -1,20 +1,17 @@
-"""Where the colour camera is and how it sees: from the factory, or from iai_kinect2's files."""
+"""Where the colour camera is and how it sees: by the factory's numbers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, blaming, brief
-from ..sensor.calibration import Intrinsics, Lens, coefficients
-from ..sensor.calibration_files import COLOR_FILE, numbers, sensor_folder
+from ..errors import InputError, brief
+from ..sensor.calibration import Intrinsics, Lens
 from ..sensor.geometry import quaternion
 from ..sensor.packet import HEIGHT, WIDTH
-from ..textfiles import read_yaml
 from .frames import COLOR_HEIGHT, COLOR_WIDTH
 
 _POWERS = ((3, 0), (0, 3), (2, 1), (1, 2), (2, 0), (0, 2), (1, 1), (1, 0), (0, 1), (0, 0))
@@ -25,7 +22,6 @@ FACTORY_NAMES = (
 )
 # The polynomial's units: of a depth pixel, and of a colour pixel.
 _DEPTH_UNIT, _COLOR_UNIT = 0.01, 0.002199
-_POSE_FILE = "calib_pose.yaml"
 _MAX_FIT_PIXELS = 10.0
 
 
@@ -161,32 +157,3 @@ def _fit(factory: FactoryColor, depth_lens: Intrinsics) -> ColorCamera:
     if shared.mean() <= 0.3 or not np.sqrt(2 * np.mean(misses(p) ** 2)) < _MAX_FIT_PIXELS:
         raise InputError("colour calibration: its polynomial describes no camera")
     return ColorCamera(ColorLens(*p[:4].tolist()), _turn(p[4:7].tolist()), p[7:], factory)
-
-
-def load_color_camera(path: str | Path, serial: str = "") -> ColorCamera | None:
-    """From an iai_kinect2 folder, or the one above it; None if that has no colour calibration."""
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise InputError(f"{path}: no such file or folder")
-    folder = sensor_folder(path, serial) if path.is_dir() else None
-    if folder is None or not (folder / COLOR_FILE).exists():
-        return None
-    with blaming(folder / COLOR_FILE):
-        content = read_yaml(folder / COLOR_FILE)
-        k = numbers(content, "cameraMatrix").tolist()
-        d = coefficients(numbers(content, "distortionCoefficients"))
-        if len(k) != 9 or not (np.isfinite(d).all() and 900 < k[0] < 1250 and 900 < k[4] < 1250):
-            raise InputError("that is not the colour camera, whose focal length is about 1060")
-        if not (0 < k[2] < COLOR_WIDTH and 0 < k[5] < COLOR_HEIGHT):
-            raise InputError("the centre is outside the image")
-    if not (folder / _POSE_FILE).exists():
-        raise InputError(f"{folder} has {COLOR_FILE}, but no {_POSE_FILE} to place that camera")
-    with blaming(folder / _POSE_FILE):
-        content = read_yaml(folder / _POSE_FILE)
-        turn, shift = numbers(content, "rotation"), numbers(content, "translation")
-        if turn.size != 9 or shift.size != 3 or not np.linalg.norm(shift) < 0.2:
-            raise InputError("expected a 3 x 3 rotation, and a translation of about 0.05 m")
-        turn = turn.reshape(3, 3)
-        if not (np.allclose(turn @ turn.T, np.eye(3), atol=1e-3) and np.trace(turn) > 2.9):
-            raise InputError("rotation is not a small rotation")
-    return ColorCamera(ColorLens(k[0], k[4], k[2], k[5], *d), turn, shift)

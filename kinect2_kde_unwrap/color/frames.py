@@ -1,23 +1,25 @@
-"""Colour frames as the sensor sends them, and their pairing with the depth by time."""
+"""Colour frames as the sensor sends them."""
 
 import heapq
 import io
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, JpegImagePlugin
 
-from ..errors import InputError
-from ..sensor.clock import FRAME_NS
+from ..errors import InputError, UnavailableError
+from ..extras import require
 from ..sensor.packet import Buffer, Packet
 
 COLOR_HEIGHT, COLOR_WIDTH = 1080, 1920
+_SIZES = (COLOR_WIDTH // 2, COLOR_HEIGHT // 2), (COLOR_WIDTH, COLOR_HEIGHT)
 MAX_JPEG_BYTES = 2 * 2**20
-# Both cameras run at one rate, so no two depth frames are this near to one colour frame.
-MAX_OFFSET_NS = FRAME_NS // 2 + 10**5
+_BILINEAR = getattr(Image, "Resampling", Image).BILINEAR  # Humble's Pillow has no such class
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +38,24 @@ def check_jpeg(data: Buffer) -> None:
         raise InputError(f"the colour frame has {view.size} bytes, over the sensor's 2 MiB")
     if view[:2].tobytes() != b"\xff\xd8":
         raise InputError("the colour frame is not a JPEG")
-    if b"\xff\xd9" not in view[-4096:].tobytes():
+    end = b"\xff\xd9"  # padding may follow it
+    if end not in view[-4096:].tobytes() and end not in view.tobytes().rstrip(b"\0")[-4096:]:
         raise InputError("the colour frame's JPEG is cut short")
 
 
+@cache
+def _fast_decoder() -> Any:
+    """simplejpeg takes three quarters of Pillow's time. `doctor` says if it is missing."""
+    try:
+        return require("simplejpeg").decode_jpeg
+    except UnavailableError:
+        return None
+
+
 def decode_jpeg(data: Buffer, full_size: bool) -> NDArray[np.uint8]:
-    """Still mirrored, as (row, column, RGB and a spare byte)."""
+    """Still mirrored, as (row, column, RGB and a spare byte). It is read-only."""
     check_jpeg(data)
+    width, height = _SIZES[full_size]
     try:
         with JpegImagePlugin.JpegImageFile(io.BytesIO(bytes(data))) as image:
             if image.size != (COLOR_WIDTH, COLOR_HEIGHT):
@@ -50,41 +63,44 @@ def decode_jpeg(data: Buffer, full_size: bool) -> NDArray[np.uint8]:
                     f"the colour frame is {image.width}x{image.height}, "
                     f"not {COLOR_WIDTH}x{COLOR_HEIGHT}"
                 )
-            if not full_size:
-                image.draft("RGB", (COLOR_WIDTH // 2, COLOR_HEIGHT // 2))
-            # Pillow keeps four bytes a pixel, so this is a plain copy.
-            pixels = (image if image.mode == "RGB" else image.convert("RGB")).tobytes("raw", "RGBX")
-            return np.frombuffer(pixels, np.uint8).reshape(image.height, image.width, 4)
+            if decode := _fast_decoder():
+                # It refuses slight damage, of which Pillow makes what it can.
+                with suppress(ValueError):
+                    pixels = decode(data, "RGBX", True, not full_size, height, width)
+                    pixels.flags.writeable = False
+                    return pixels
+            image.draft("RGB", (width, height))
+            return _words(image if image.mode == "RGB" else image.convert("RGB"))
     except (OSError, SyntaxError) as error:
         raise InputError(f"the colour frame's JPEG is damaged ({error})") from error
 
 
+@lru_cache(maxsize=2)
+def decode_once(frame: ColorFrame, full_size: bool) -> NDArray[np.uint8]:
+    """For several readers of one frame."""
+    return decode_jpeg(frame.data, full_size)
+
+
+def _words(image: Image.Image) -> NDArray[np.uint8]:
+    """Pillow keeps four bytes a pixel, so this is a plain copy."""
+    return np.frombuffer(image.tobytes("raw", "RGBX"), np.uint8).reshape(image.height, -1, 4)
+
+
+def as_decoded(rgb: NDArray, full_size: bool) -> NDArray[np.uint8]:
+    """An unmirrored image of either size, as `decode_jpeg` would give it."""
+    if rgb.dtype != np.uint8 or rgb.shape[2:] != (3,) or rgb.shape[1::-1] not in _SIZES:
+        raise InputError(
+            f"colour must be 1920x1080 or 960x540 RGB bytes, not {rgb.dtype} {rgb.shape}"
+        )
+    return _words(Image.fromarray(rgb[:, ::-1]).resize(_SIZES[full_size], _BILINEAR))
+
+
 def encode_jpeg(rgb: NDArray[np.uint8]) -> bytes:
     """An unmirrored image of any size, in the sensor's form."""
-    bilinear = getattr(Image, "Resampling", Image).BILINEAR  # Humble's Pillow has no such class
-    image = Image.fromarray(rgb[:, ::-1]).resize((COLOR_WIDTH, COLOR_HEIGHT), bilinear)
+    image = Image.fromarray(rgb[:, ::-1]).resize((COLOR_WIDTH, COLOR_HEIGHT), _BILINEAR)
     file = io.BytesIO()
     image.save(file, "JPEG", quality=92, subsampling="4:2:2")
     return file.getvalue()
-
-
-def interleave(
-    packets: Iterable[Packet], colors: Iterable[ColorFrame]
-) -> Iterator[tuple[Packet, list[ColorFrame]]]:
-    """Each packet with the last few colour frames up to and including its own."""
-    coming = iter(colors)
-    waiting = next(coming, None)
-    for packet in packets:
-        due: list[ColorFrame] = []
-        while waiting is not None and waiting.stamp_ns <= packet.stamp_ns + MAX_OFFSET_NS:
-            due, waiting = [*due[-2:], waiting], next(coming, None)
-        yield packet, due
-
-
-def partner(stamp_ns: int, colors: Iterable[ColorFrame]) -> ColorFrame | None:
-    """The colour frame that belongs to the depth frame of this stamp."""
-    nearest = min(colors, key=lambda color: abs(color.stamp_ns - stamp_ns), default=None)
-    return nearest if nearest and abs(nearest.stamp_ns - stamp_ns) <= MAX_OFFSET_NS else None
 
 
 def in_order(packets: Iterable[Packet], colors: Iterable[ColorFrame]) -> Iterator[Any]:

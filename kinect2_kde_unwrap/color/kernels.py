@@ -273,14 +273,18 @@ def draw_depth(placed: NDArray, pitch: NDArray, scale: float, work: NDArray, out
 
 
 @kernel
-def color_points(depth: NDArray, rgb: NDArray, lens: NDArray, out: NDArray, words: NDArray) -> None:
+def color_points(
+    depth: NDArray, rgb: NDArray, lens: NDArray, strides: Any, out: NDArray, words: NDArray
+) -> None:
     """`words` is `out` as integers: PCL packs blue, green and red into the fourth float."""
-    for row in range(depth.shape[0]):
-        down = (np.float32(row) - lens[3]) / lens[1]
-        for column in range(depth.shape[1]):
-            z = depth[row, column]
-            out[row, column, 0] = (np.float32(column) - lens[2]) / lens[0] * z
+    for row in range(out.shape[0]):
+        y = np.uint64(row * strides[0])
+        down = (np.float32(y) - lens[3]) / lens[1]
+        for column in range(out.shape[1]):
+            x = np.uint64(column * strides[1])
+            z = depth[y, x]
+            out[row, column, 0] = (np.float32(x) - lens[2]) / lens[0] * z
             out[row, column, 1] = down * z
             out[row, column, 2] = z
-            red, green, blue = rgb[row, column, 0], rgb[row, column, 1], rgb[row, column, 2]
+            red, green, blue = rgb[y, x, 0], rgb[y, x, 1], rgb[y, x, 2]
             words[row, column, 3] = np.uint32(red) << 16 | np.uint32(green) << 8 | np.uint32(blue)

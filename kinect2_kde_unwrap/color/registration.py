@@ -13,6 +13,8 @@ from ..sensor.packet import HEIGHT, WIDTH
 from .calibration import ColorCamera, ColorLens, pinhole_rays
 from .frames import COLOR_HEIGHT, COLOR_WIDTH
 
+_MOST_METRES = 100
+
 
 def _kernels() -> Any:
     from . import kernels  # Numba takes a second to import
@@ -116,6 +118,11 @@ def checked_depth(depth_rect: NDArray | None) -> NDArray[np.float32]:
         or depth_rect.dtype.kind != "f"
     ):
         raise InputError(f"depth must be a rectified {HEIGHT}x{WIDTH} image of metres, as floats")
+    some = depth_rect[::8, ::8]
+    if ((some > _MOST_METRES) & (some < np.inf)).any():
+        raise InputError(
+            f"depth must be in metres, but goes beyond {_MOST_METRES}; is it millimetres?"
+        )
     return np.require(depth_rect, np.float32, ["C", "W"])
 
 
@@ -123,5 +130,7 @@ def unmirror(mirrored: NDArray, out: NDArray) -> None:
     _kernels().unmirror(mirrored, out.reshape(len(mirrored), -1))
 
 
-def color_points(depth: NDArray, rgb: NDArray, lens: Intrinsics | ColorLens, out: NDArray) -> None:
-    _kernels().color_points(depth, rgb, _lens_array(lens), out, out.view(np.uint32))
+def color_points(
+    depth: NDArray, rgb: NDArray, lens: Intrinsics | ColorLens, strides: Any, out: NDArray
+) -> None:
+    _kernels().color_points(depth, rgb, _lens_array(lens), strides, out, out.view(np.uint32))

@@ -11,12 +11,12 @@ from PIL import Image
 
 from ..errors import InputError, blaming
 from ..recordings.base import numeric_order
+from ..sensor.calibration_files import DECODED_CAMERA
 from ..sensor.packet import HEIGHT, WIDTH
 from ..textfiles import read_yaml
 
 TRUTH_FILE, TRUTH_FOLDER = "truth.npy", "truth"
 EXPOSURE_FILE, EXPOSURE_FOLDER = "exposure.npz", "exposure"
-DECODED_CAMERA = "kinect2_ir_rectified"
 _SUFFIXES = (".png", ".npy", ".npz", ".bin")
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 from numpy.typing import NDArray
 
 from ..decoder import Decoder
-from ..errors import InputError, blaming
+from ..errors import IdleSettingWarning, InputError, blaming
 from ..parameter_files import read_unwrap_parameters, split_parameters
 from ..sensor.calibration import Calibration
 from ..sensor.packet import Packet
@@ -18,6 +19,9 @@ from ..textfiles import parse_yaml
 from .crt import crt_depth
 
 BASELINES = ("crt", "crt-all")
+_OF_BASELINES = {"min_depth", "max_depth", "p0_scale", "phase_filter"} | {
+    name for name in Settings.specs() if name.startswith("bilateral")
+}
 SYNTAX = (
     f"a preset ({', '.join(PRESETS)}), crt, crt-all (without outlier rejection) or a parameter "
     "file, with any changes after a colon: paper:radius=1,hypotheses=3"
@@ -42,11 +46,16 @@ class Method:
             settings = Settings.preset("libfreenect2" if base in BASELINES else base)
         elif (file := Path(os.path.expanduser(base))).is_file():  # noqa: PTH111
             with blaming(file):
-                settings = split_parameters(read_unwrap_parameters(file))[1]
+                options, settings = split_parameters(read_unwrap_parameters(file))
+            for name in sorted({*options.changed()} - {"preset"}):
+                message = f"{file}: {name} has no effect on a method"
+                warnings.warn(message, IdleSettingWarning, stacklevel=2)
         else:
             raise InputError(f"unknown method '{base}'; give {SYNTAX}")
         pairs = [each.partition("=") for each in re.split(r",(?=\s*\w+=)", changes) if each]
         values = {name.strip(): parse_yaml(value, text) for name, _, value in pairs}
+        for name in sorted(values.keys() - _OF_BASELINES) if base in BASELINES else ():
+            warnings.warn(f"{name} has no effect on {base}", IdleSettingWarning, stacklevel=2)
         return cls(text, settings.replace(**values), base if base in BASELINES else None, file)
 
     def open(self, calibration: Calibration, backend: str) -> DepthAndConfidence:

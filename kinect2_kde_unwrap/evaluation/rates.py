@@ -86,7 +86,7 @@ class Score:
         self.frames = 0
         self._histograms = np.zeros((2, THRESHOLD_STEPS + 1))
         self._rates = np.zeros(2)
-        self._errors = np.zeros(_ERROR_STEPS + 1)
+        self._errors = np.zeros(2 * _ERROR_STEPS + 1)  # from too near to too far
         self._phantoms = 0
         self._hits: Counter[str] = Counter()
         self._pixels: Counter[str] = Counter()
@@ -103,9 +103,9 @@ class Score:
         for kind, pixels in enumerate((right, present & truth.known & ~right)):
             self._histograms[kind] += np.bincount(bins[pixels], None, THRESHOLD_STEPS + 1) / known
             self._rates[kind] += np.count_nonzero(pixels & valid) / known
-        errors = np.abs(depth - truth.depth)[valid & truth.known] / _ERROR_STEP_M
-        errors = np.rint(np.minimum(errors, _ERROR_STEPS)).astype(int)
-        self._errors += np.bincount(errors, None, _ERROR_STEPS + 1)
+        errors = (depth - truth.depth)[valid & truth.known] / _ERROR_STEP_M
+        errors = np.rint(errors.clip(-_ERROR_STEPS, _ERROR_STEPS)).astype(int) + _ERROR_STEPS
+        self._errors += np.bincount(errors, None, len(self._errors))
         self._phantoms += truth.phantoms(np.where(valid, depth, np.nan))
         at_step, around = truth.steps
         on_surface = (np.abs(around - depth[at_step, None]) <= FLYING_M).any(axis=1)
@@ -147,10 +147,15 @@ class Score:
         } | {name: self._hits[name] / n if n else None for name, n in self._pixels.items()}
 
     def errors(self) -> dict[str, float | None]:
-        """Phantoms a frame, and the valid pixels' median error, which ends at a metre."""
-        below = np.cumsum(self._errors)
-        median_m = float(np.searchsorted(below, below[-1] / 2)) * _ERROR_STEP_M
-        return {
-            "phantoms": self._phantoms / self.frames,
-            "median_error_mm": 1000 * median_m if below[-1] else None,
+        """Phantoms a frame; and of the valid pixels' errors, which end at a metre, the median size,
+        the median itself (positive is too far), and the share within 2 cm."""
+        sizes = np.abs(np.arange(-_ERROR_STEPS, _ERROR_STEPS + 1))
+        smaller, nearer = np.cumsum(np.bincount(sizes, self._errors)), np.cumsum(self._errors)
+        total, to_mm = nearer[-1], 1000 * _ERROR_STEP_M
+        found = {
+            "median_error_mm": to_mm * np.searchsorted(smaller, total / 2),
+            "signed_error_mm": to_mm * (np.searchsorted(nearer, total / 2) - _ERROR_STEPS),
+            "within_2_cm": smaller[round(0.02 / _ERROR_STEP_M)] / max(total, 1),
         }
+        errors = {name: float(value) if total else None for name, value in found.items()}
+        return {"phantoms": self._phantoms / self.frames, **errors}

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from ..settings import Settings
 
 MAX_DISTANCE_M = 5.0
+# The pixels that it is looked for in.
+THINNED = np.s_[..., 3::8, 8::16]
 _HEIGHTS_M, _PITCHES, _ROLL = (0.12, 2.1), (-0.3, 1.0), 0.7
 _HINT_M, _HINT_ANGLE = 0.12, 0.2
 _CANDIDATES, _LEAST_POINTS, _STEEP_SHARE = 96, 14, 0.25

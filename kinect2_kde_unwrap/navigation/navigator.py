@@ -8,10 +8,9 @@ from ..sensor.geometry import WHITE_AMPLITUDE, Camera, rays_of
 from ..sensor.packet import HEIGHT, IR_SCALE, WIDTH
 from ..settings import Settings
 from . import layout
-from .floor import Floor, FloorTracker, hinted_floor
+from .floor import THINNED, Floor, FloorTracker, hinted_floor
 from .layout import RINGS, SECTOR_FACTS, SECTORS, VIEW, Ground, Images
 
-_THINNED = np.s_[..., 3::8, 8::16]
 _USUAL_ALBEDO = 0.15
 _NO_CLOUD, _NO_SCAN = np.zeros((0, 0, 3), np.float32), np.zeros(0, np.float32)
 
@@ -61,11 +60,11 @@ class Navigator:
         flat = (planes[name].ravel() for name in Images._fields[:4])
         images = Images(*flat, rays.ravel(), self._sure)  # type: ignore[call-arg]
         belief.believe(images, settings.alias_confidence, self._sure)
-        depth, (ray_x, ray_y, lengths) = self._sure.reshape(HEIGHT, WIDTH)[_THINNED], rays[_THINNED]
+        depth, (ray_x, ray_y, lengths) = self._sure.reshape(HEIGHT, WIDTH)[THINNED], rays[THINNED]
         points = np.array([ray_x * depth, ray_y * depth, depth])
         self.floor = self._tracker.update(points, settings)
         albedo = (
-            _floor_albedo(self.floor, points, lengths, planes["ir"][_THINNED]) if self.floor else 0
+            _floor_albedo(self.floor, points, lengths, planes["ir"][THINNED]) if self.floor else 0
         )
         self._describe(camera, settings, albedo, noise)
 

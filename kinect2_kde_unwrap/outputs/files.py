@@ -1,18 +1,25 @@
 """Writing that loses nothing: no silent overwrite, no half-written file, only our files deleted."""
 
+import hashlib
+import itertools
 import json
 import os
 import re
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
 
-# It lists the folder's files and their sizes. Until they are finished it lists the names that
-# they can have; in format version 1 it is empty.
+# It lists the folder's files with their sizes, and from format version 3 on their fingerprints.
+# Until they are finished it lists the names that they can have; in version 1 it is empty.
 _MARKER = ".kinect2-kde"
+# Reading back more would hold up the end of a long recording. The rest go by their change times.
+_MOST_HASHED_BYTES = 2**31
+# An unfinished folder's marker is touched this often, so that it shows when a kill came.
+_HEARTBEAT_S = 0.05
 _FRAME = r"\d{6,}"
 _TUM = (
     r"((depth|rgb|ir|confidence)(\.txt|/-?\d+\.\d{6}(_\d+)?\.png)|associations\.txt|camera\.yaml)"
@@ -27,6 +34,7 @@ LAYOUTS = {
     "bag": f"{_BAG}|{_TRUTH}",
     "directory": r"manifest\.json|frames\.ndjson|recording\.complete|calibration/p0\.bin|"
     rf"frames/(depth/\d{{10}}\.depth|color/\d{{10}}\.jpg)|{_TRUTH}",
+    "calibration": r"calib_(ir|color|pose|depth)\.yaml|coverage\.png",
     "report": r"results\.json|curves\.png|depth_[^/]+\.png",
 }
 
@@ -85,19 +93,50 @@ def _has_layout(name: str, pattern: str) -> bool:
     return bool(re.fullmatch(pattern, name.replace(".partial-", "")))
 
 
+def _fingerprint(path: Path, stat: os.stat_result, by_content: bool) -> str:
+    if not by_content or path.is_symlink() or not path.is_file():
+        return f"changed:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return f"sha256:{digest.hexdigest()}"
+
+
+def _finished(folder: Path, pattern: str) -> dict[str, object]:
+    files = sorted(_files(folder), key=lambda file: file[1].st_size)
+    ours = [(name, stat) for name, stat in files if _has_layout(name, pattern)]
+    totals = itertools.accumulate(stat.st_size for _, stat in ours)
+    return {
+        "version": 3,
+        "files": {name: stat.st_size for name, stat in ours},
+        "fingerprints": {
+            name: _fingerprint(folder / name, stat, total <= _MOST_HASHED_BYTES)
+            for (name, stat), total in zip(ours, totals, strict=True)
+        },
+    }
+
+
 def _foreign_files(folder: Path) -> list[str]:
-    """Those that we did not write, or that have changed since."""
-    marker, files = folder / _MARKER, list(_files(folder))
+    """Those that are not provably as we wrote them."""
+    marker = folder / _MARKER
+
+    def is_ours(name: str, stat: os.stat_result) -> bool:
+        if "files" in record and record["files"].get(name) != stat.st_size:
+            return False
+        if "fingerprints" in record:
+            known = record["fingerprints"][name]
+            return bool(known == _fingerprint(folder / name, stat, known.startswith("sha256")))
+        slack_s = 4 * _HEARTBEAT_S if record.get("version") else 0
+        is_named = "files" in record or _has_layout(name, pattern)
+        return is_named and stat.st_mtime <= marker.stat().st_mtime + slack_s
+
     try:
         record = json.loads(marker.read_bytes() or "{}")
-        if "files" in record:
-            return [name for name, stat in files if record["files"].get(name) != stat.st_size]
         pattern = _pattern(record.get("writing", LAYOUTS), folder.resolve())
+        return [name for name, stat in _files(folder) if not is_ours(name, stat)]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         return [_MARKER]
-    # A version 1 marker was made after the last file.
-    finished = float("inf") if record else marker.stat().st_mtime
-    return [n for n, stat in files if not _has_layout(n, pattern) or stat.st_mtime > finished]
 
 
 def check_free_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -111,8 +150,8 @@ def check_free_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) 
         if foreign := sorted(_foreign_files(path)):
             more = f" and {len(foreign) - 1} more" if len(foreign) > 1 else ""
             raise InputError(
-                f"{path} holds {foreign[0]}{more}, which kinect2-kde did not write as it is now; "
-                "move that away, or choose another folder"
+                f"{path} holds {foreign[0]}{more}, which kinect2-kde did not write as it is now, "
+                "as far as it can tell; move that away, delete the folder, or choose another"
             )
         if not overwrite:
             raise InputError(f"{path} exists; add --overwrite to replace it")
@@ -140,10 +179,27 @@ def new_folder(
     for parent, folders, _names in os.walk(path, topdown=False):
         for name in folders:
             Path(parent, name).rmdir()
-    _mark(path, writing=[layout] if layout else list(LAYOUTS))
+    _mark(path, version=3, writing=[layout] if layout else list(LAYOUTS))
     try:
-        yield path
+        with _heartbeat(path / _MARKER):
+            yield path
     finally:
-        pattern = _pattern([layout], path) if layout else ".*"
         with suppress(OSError):  # on a full disk the first marker stands
-            _mark(path, files={n: s.st_size for n, s in _files(path) if _has_layout(n, pattern)})
+            _mark(path, **_finished(path, _pattern([layout], path) if layout else ".*"))
+
+
+@contextmanager
+def _heartbeat(marker: Path) -> Iterator[None]:
+    def beat() -> None:
+        with suppress(OSError):  # then an unfinished folder is not replaced
+            while not ended.wait(_HEARTBEAT_S):
+                os.utime(marker)
+            os.utime(marker)
+
+    ended, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()

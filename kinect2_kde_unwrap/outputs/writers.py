@@ -1,5 +1,6 @@
 """The formats that decoded frames are written in. Each fills an empty folder."""
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,8 @@ import yaml
 from numpy.typing import NDArray
 
 from ..color import ColorLens
-from ..evaluation.depth_files import DECODED_CAMERA, tum_stamp
+from ..errors import InputWarning
+from ..evaluation.depth_files import tum_stamp
 from ..messages import (
     COLOR_INFO_TOPICS,
     DEFAULT_NAMESPACE,
@@ -24,6 +26,7 @@ from ..products.colorizer import Colorizer
 from ..products.table import ALL_PRODUCTS, COLOR_PRODUCTS, POINT_FIELDS, on_color_grid
 from ..recordings.bag_writer import BagWriter
 from ..sensor.calibration import Intrinsics
+from ..sensor.calibration_files import DECODED_CAMERA, DECODED_COLOR_CAMERA
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH
 from .files import whole_file
 from .pictures import preview, save_png, side_by_side
@@ -41,6 +44,7 @@ class Target:
     png_per_metre: int = 1000
     frame_id: str = OPTICAL_FRAME
     colorizer: Colorizer | None = None
+    color_frame_id: str = ""
 
 
 class Writer(ABC):
@@ -66,7 +70,7 @@ def _write_camera(path: Path, camera: Intrinsics | Colorizer, **more: int) -> No
 
     lens: Intrinsics | ColorLens
     if isinstance(camera, Colorizer):
-        name, lens, (height, width) = "kinect2_color_rectified", camera.lens, camera.size
+        name, lens, (height, width) = DECODED_COLOR_CAMERA, camera.lens, camera.size
     else:
         name, lens, height, width = DECODED_CAMERA, camera, HEIGHT, WIDTH
     content = {
@@ -92,16 +96,17 @@ class BagOutput(Writer):
         self._placed_color = False
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
+        self._bag.need_room(sum(array.nbytes for array in products.values()) + 2**16)
         build, colorizer = self._bag.build, self.target.colorizer
         header = build.header(stamp_ns, self.target.frame_id)
-        color_header = build.header(stamp_ns, color_frame_id(self.target.frame_id))
+        color_frame = self.target.color_frame_id or color_frame_id(self.target.frame_id)
+        color_header = build.header(stamp_ns, color_frame)
         for topic in INFO_TOPICS:
             self._bag.write(topic, build.rectified_info(header, self.target.lens))
         if colorizer and "color_rect" in products:
             if not self._placed_color:
-                self._bag.write(
-                    TF_TOPIC, build.color_transform(header, colorizer.camera), True, stamp_ns
-                )
+                transform = build.color_transform(header, colorizer.camera, color_frame)
+                self._bag.write(TF_TOPIC, transform, True, stamp_ns)
                 self._placed_color = True
             for topic in COLOR_INFO_TOPICS:
                 self._bag.write(
@@ -169,6 +174,12 @@ class TumOutput(Writer):
 
     def _counts(self, depth: NDArray) -> NDArray[np.uint16]:
         counts = np.nan_to_num(depth) * np.float32(self.target.png_per_metre) + np.float32(0.5)
+        if counts.max() >= 65536:
+            reach_m = 65535 / self.target.png_per_metre
+            message = (
+                f"depth beyond {reach_m:.1f} m does not fit this --depth-scale, and is left out"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
         return np.where(counts < 65536, counts, 0).astype(np.uint16)
 
 

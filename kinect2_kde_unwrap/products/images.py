@@ -36,13 +36,6 @@ class PacketJob(Job):
         self.camera, self.navigator = camera_of(calibration.intrinsics), navigator
         self.noise = _USUAL_NOISE
 
-    def finished(self, name: str) -> NDArray:
-        """As it is handed out: a cloud that is not organised has only its valid points."""
-        if self.settings.cloud_organized or not self.table[name].is_cloud:
-            return self[name]
-        points = self[name].reshape(-1, self[name].shape[-1])
-        return points.compress(np.isfinite(points[:, 2]), axis=0)[None]
-
     @cached_property
     def samples(self) -> NDArray:
         return unpack(self.packet)
@@ -82,6 +75,10 @@ def counts(scale: float) -> Callable[..., None]:
         out[...] = np.fmax(image * np.float32(scale), 0) + np.float32(0.5)
 
     return make
+
+
+def copied(job: Job, out: NDArray, image: NDArray) -> None:
+    out[...] = image
 
 
 def points(job: PacketJob, out: NDArray, *images: NDArray) -> None:

@@ -39,3 +39,16 @@ def project_points(
             if out.shape[2] > 3:
                 out[row, column, 3] = ir[y, x]
                 out[row, column, 4] = confidence[y, x]
+
+
+@kernel
+def valid_points(points: NDArray) -> int:
+    """Moves them to the front, and counts them."""
+    count = np.uint64(0)
+    for i in range(len(points)):
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        points[count, 0], points[count, 1], points[count, 2] = x, y, z
+        for field in range(3, points.shape[1]):
+            points[count, field] = points[i, field]
+        count += np.uint64(z == z)
+    return int(count)

@@ -25,6 +25,8 @@ class Product:
     info: str = ""  # the topic of its CameraInfo
     in_bags: bool = False  # whether `decode --format bag` writes it
 
+    transports: tuple[str, ...] = ()  # image_transport's, each a topic below its own
+
     @property
     def is_cloud(self) -> bool:
         return isinstance(self.form, tuple)
@@ -66,6 +68,15 @@ class Job:
             sources = [self[source] for source in product.sources]
             product.make(self, self.claim(name), *sources)
         return self.made[name]
+
+    def finished(self, name: str, organized: bool = True) -> NDArray:
+        """As it is handed out: a cloud that is not organised has only its valid points."""
+        if organized or not self.table[name].is_cloud:
+            return self[name]
+        from .kernels import valid_points  # Numba takes a second to import
+
+        points = self[name].reshape(-1, self[name].shape[-1])
+        return points[None, : valid_points(points)]
 
     def claim(self, name: str, spare: NDArray | None = None) -> NDArray:
         """The array of a product that the caller is about to fill; `spare` if nobody keeps it."""

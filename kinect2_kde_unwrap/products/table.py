@@ -8,10 +8,11 @@ from numpy import float32, uint8, uint16
 from ..method.flags import Flag
 from ..navigation.layout import SCAN_BEAMS
 from ..sensor.packet import HEIGHT, WIDTH
-from ..settings import Settings
 from . import images
 from .row import Product, Table
 
+PICTURE, METRES = ("compressed",), ("compressedDepth",)
+MILLIMETRES = (*METRES, *PICTURE)  # iai_kinect2's users read depth from `compressed`
 XYZ, SCAN = ("x", "y", "z"), "LaserScan"
 _FOR_NAVIGATION = ("guess", "confidence", "flags", "ir")
 POINT_FIELDS, COLOR_FIELDS = (*XYZ, "intensity", "confidence"), (*XYZ, "rgb")
@@ -24,9 +25,9 @@ def _image(*axes: int, channels: tuple[int, ...] = ()) -> Any:
     return lambda _: (*axes, HEIGHT, WIDTH, *channels)
 
 
-def _cloud(settings: Settings, fields: int = 3) -> tuple[int, ...]:
-    rows, columns = settings.cloud_strides
-    return -(-HEIGHT // rows), -(-WIDTH // columns), fields
+def _cloud(owner: Any, fields: int = 3, size: tuple[int, int] = (HEIGHT, WIDTH)) -> tuple[int, ...]:
+    rows, columns = owner.cloud_strides
+    return -(-size[0] // rows), -(-size[1] // columns), fields
 
 
 def _color_image(*channels: int) -> Any:
@@ -38,22 +39,23 @@ def _registered(method: str) -> Any:
     return lambda job, *arrays: getattr(job, method)(*arrays)
 
 
-# Each row: name, help; shape, type, function, sources; topic, form, CameraInfo, in bags.
+# Each row: name, help; shape, type, function, sources; topic, form, CameraInfo, in bags,
+# transports.
 # fmt: off
 PRODUCTS = Table(
     Product("depth_rect", "Metres along the optical axis; NaN where rejected",
             _image(), float32, images.rectified(np.nan), ("depth",),
-            "depth/image_rect", "32FC1", DEPTH_INFO, True),
+            "depth/image_rect", "32FC1", DEPTH_INFO, True, transports=METRES),
     Product("depth_rect_mm", "Millimetres; 0 where rejected",
             _image(), uint16, images.rectified_counts(1000.0), ("depth",),
-            "depth/image_rect_raw", "16UC1", DEPTH_INFO, True),
+            "depth/image_rect_raw", "16UC1", DEPTH_INFO, True, transports=MILLIMETRES),
     Product("confidence_rect", "0 to 1, also where the depth was rejected",
             _image(), float32, images.rectified(0), ("confidence",),
             "depth/confidence", "32FC1", DEPTH_INFO, True),
     # RTAB-Map takes only the mono encodings as a grey image.
     Product("ir_rect", "Active infrared; 65535 where saturated",
             _image(), uint16, images.rectified_counts(1.0), ("ir",),
-            "ir/image_rect", "mono16", IR_INFO, True),
+            "ir/image_rect", "mono16", IR_INFO, True, transports=PICTURE),
     Product("points", "From each sensor pixel's own ray; see `cloud_fields`",
             lambda settings: _cloud(settings, 3 if settings.cloud_fields == "xyz" else 5),
             float32, images.points, ("depth", "ir", "confidence"),
@@ -63,7 +65,7 @@ PRODUCTS = Table(
             "depth/flags", "8UC1", DEPTH_INFO, True),
     Product("ir_rect_mono", "Infrared on a fixed logarithmic curve, for viewers and trackers",
             _image(), uint8, images.toned, ("ir_rect",),
-            "ir/image_rect_mono", "mono8", IR_INFO),
+            "ir/image_rect_mono", "mono8", IR_INFO, transports=PICTURE),
     Product("obstacle_points", "What a costmap should [mark](navigation.md)",
             _cloud, float32, images.navigated, _FOR_NAVIGATION, "costmap/obstacle_points", XYZ),
     Product("free_points", "How far each ray is known to be free",
@@ -71,20 +73,20 @@ PRODUCTS = Table(
     Product("scan", "Metres along the floor, every quarter degree from -60 to 60",
             lambda _: (SCAN_BEAMS,), float32, images.navigated, _FOR_NAVIGATION, "scan", SCAN),
     Product("depth", "Metres, not rectified", _image(), float32, None, (),
-            "unrectified/depth", "32FC1", UNRECTIFIED_INFO),
+            "unrectified/depth", "32FC1", UNRECTIFIED_INFO, transports=METRES),
     Product("confidence", "Not rectified", _image(), float32),
     Product("guess", "The likeliest depth of every pixel, rejected or not", _image(), float32),
     Product("flags", "Not rectified", _image(), uint8),
     Product("ir", "Not rectified", _image(), float32),
     Product("depth_mm", "Millimetres, not rectified",
             _image(), uint16, images.counts(1000), ("depth",),
-            "unrectified/depth_raw", "16UC1", UNRECTIFIED_INFO),
+            "unrectified/depth_raw", "16UC1", UNRECTIFIED_INFO, transports=MILLIMETRES),
     Product("ir_counts", "Infrared, not rectified",
             _image(), uint16, images.counts(1), ("ir",),
-            "unrectified/ir", "mono16", UNRECTIFIED_INFO),
+            "unrectified/ir", "mono16", UNRECTIFIED_INFO, transports=PICTURE),
     Product("ir_mono", "The same on the logarithmic curve",
             _image(), uint8, images.toned, ("ir_counts",),
-            "unrectified/ir_mono", "mono8", UNRECTIFIED_INFO),
+            "unrectified/ir_mono", "mono8", UNRECTIFIED_INFO, transports=PICTURE),
     Product("samples", "Nine images, stacked in the order 80, 16, 120 MHz; NaN where saturated",
             _image(9), float32, images.samples, (), "measurements/samples", "32FC1"),
     Product("phases", "Three images, in radians",
@@ -98,25 +100,31 @@ PRODUCTS = Table(
 # Made from a colour frame and `depth_rect`.
 COLOR_PRODUCTS = Table(
     Product("color", "Unmirrored, 960 x 540 or 1920 x 1080",
-            _color_image(3), uint8, _registered("unmirror"), (), "", "rgb8", COLOR_INFO),
+            _color_image(3), uint8, _registered("unmirror"), (),
+            "", "rgb8", COLOR_INFO, transports=PICTURE),
     Product("color_rect", "The same, rectified",
             _color_image(3), uint8, _registered("rectify"), (),
-            "color/image_rect", "rgb8", COLOR_INFO, True),
+            "color/image_rect", "rgb8", COLOR_INFO, True, transports=PICTURE),
     Product("depth_in_color", "Metres, on that image",
             _color_image(), float32, _registered("draw_depth"), ("depth_rect",),
-            "depth_registered/image_rect", "32FC1", REGISTERED_INFO, True),
+            "depth_registered/image_rect", "32FC1", REGISTERED_INFO, True, transports=METRES),
     Product("depth_in_color_mm", "Millimetres, on that image",
             _color_image(), uint16, images.counts(1000), ("depth_in_color",),
-            "depth_registered/image_rect_raw", "16UC1", REGISTERED_INFO, True),
+            "depth_registered/image_rect_raw", "16UC1", REGISTERED_INFO, True,
+            transports=MILLIMETRES),
     Product("color_in_depth", "Colour on `depth/image_rect`",
             _image(channels=(3,)), uint8, _registered("pick_colors"), ("depth_rect",),
-            "color/image_in_depth", "rgb8", "", True),
+            "color/image_in_depth", "rgb8", "", True, transports=PICTURE),
+    Product("color_on_depth", "The same, where viewers look for its `camera_info`",
+            _image(channels=(3,)), uint8, images.copied, ("color_in_depth",),
+            "depth/image_color", "rgb8", DEPTH_INFO, transports=PICTURE),
     Product("color_points", "On the depth's grid and in its frame",
-            _image(channels=(4,)), float32, _registered("depth_points"),
+            lambda colorizer: _cloud(colorizer, 4), float32, _registered("depth_points"),
             ("depth_rect", "color_in_depth"),
             "depth_registered/points", COLOR_FIELDS, "", True),
     Product("color_grid_points", "A point for each colour pixel",
-            _color_image(4), float32, _registered("color_points"), ("depth_in_color", "color_rect"),
+            lambda colorizer: _cloud(colorizer, 4, colorizer.size), float32,
+            _registered("color_points"), ("depth_in_color", "color_rect"),
             "", COLOR_FIELDS, COLOR_INFO),
 )
 # fmt: on

@@ -1,18 +1,18 @@
 """Reads a rosbag2 of the raw topics."""
 
 import itertools
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import struct
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import messages
 from ..color import ColorFrame
 from ..errors import InputError, Kinect2Error, blaming
-from ..extras import require
 from ..messages import (
     COLOR_CALIBRATION_TOPIC,
     COLOR_TOPIC,
@@ -21,10 +21,10 @@ from ..messages import (
     PACKET_TOPIC,
 )
 from ..sensor.calibration import Calibration
-from ..sensor.packet import Packet
+from ..sensor.packet import USED_BYTES, Packet
 from ..textfiles import read_yaml
 from .bag_writer import typestore
-from .base import Recording, numeric_order
+from .base import ColorReader, Recording, numeric_order
 from .mcap_storage import McapStorage
 from .sqlite_storage import SqliteStorage
 from .storage import ZSTD_MAGIC, Storage, unpack
@@ -39,6 +39,7 @@ _TYPES = {
     COLOR_CALIBRATION_TOPIC: "CameraInfo",
 }
 _MOST_TOPICS_NAMED = 6
+_CHANGES = "the calibration changes here; split the bag, or play it to the node"
 
 
 def storage_files(folder: Path) -> list[Path]:
@@ -50,15 +51,44 @@ def storage_files(folder: Path) -> list[Path]:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: Path, at: "_Message | None" = None) -> Iterator[None]:
+    where = f"{path}: {at.topic} at frame {at.frame}" if at else path
     try:
-        with blaming(path):
+        with blaming(where):
             yield
     except Kinect2Error:
         raise
     except Exception as error:  # each storage, codec and deserialiser has its own
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: damaged or unreadable bag ({cause})") from error
+        raise InputError(f"{where}: damaged or unreadable bag ({cause})") from error
+
+
+class _Message(NamedTuple):
+    part: Storage
+    place: Any
+    topic: str
+    frame: int  # the number of packets before it
+
+
+class _Cursor(ExitStack):
+    """Reads messages from one file at a time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._part: Storage | None = None
+
+    def data(self, at: _Message, beginning: bool = False) -> bytes:
+        with _reading(at.part.path, at):
+            if at.part is not self._part:
+                self.close()
+                self._read, self._part = self.enter_context(at.part.reader()), at.part
+            data = self._read(at.place, beginning)
+            return unpack(data, "zstd") if data.startswith(ZSTD_MAGIC) else data
+
+    def read(self, at: _Message, convert: Callable[[Any], Any] = lambda message: message) -> Any:
+        data = self.data(at)
+        with _reading(at.part.path, at):
+            return convert(typestore().deserialize_cdr(data, f"sensor_msgs/msg/{_TYPES[at.topic]}"))
 
 
 class BagRecording(Recording):
@@ -67,75 +97,116 @@ class BagRecording(Recording):
     def __init__(self, path: Path, namespace: str | None = None) -> None:
         self.path = path
         typestore()
-        self._parts = [(file, self._open(file)) for file in self._find_files()]
-        cut = [file.name for file, storage in self._parts if storage.cut]
-        if cut or (path.is_dir() and not (path / METADATA).exists()):
-            self.warn_interrupted(f"{cut[0]} has no end" if cut else f"no {METADATA}")
+        self._about = self._read_metadata()
+        kept: deque = deque(maxlen=1)
+        self._parts = [_open(file, kept) for file in self._find_files()]
         self.namespace = self._choose_namespace(namespace)
-        self._length = self._count(PACKET_TOPIC)
-        self.color_count = self._count(COLOR_TOPIC)
+        self._messages = list(self._index())
+        self._colors = [each for each in self._messages if each.topic == COLOR_TOPIC]
+        self._length = sum(each.topic == PACKET_TOPIC for each in self._messages)
+        self.color_count = len(self._colors)
+        self._warn_of_losses()
+        if not self._length:
+            raise InputError(f"{path} holds no whole frame")
         self._recorded = {topic: self._first(topic) for topic in (P0_TOPIC, INTRINSICS_TOPIC)}
         self.calibration = Calibration(*self._recorded.values())
-        for _, _, _, info in itertools.islice(self._messages({COLOR_CALIBRATION_TOPIC}), 1):
+        if any(each.topic == COLOR_CALIBRATION_TOPIC for each in self._messages):
             with self.optional_color():
-                self.color_calibration = messages.factory_color_from(
-                    info, self.calibration.intrinsics
-                )
+                self.color_calibration = self._first(COLOR_CALIBRATION_TOPIC)
+                self._recorded[COLOR_CALIBRATION_TOPIC] = self.color_calibration
 
     def __len__(self) -> int:
         return self._length
 
     def packets(self, frames: range) -> Iterator[Packet]:
-        topics = {PACKET_TOPIC, P0_TOPIC, INTRINSICS_TOPIC}
-        for file, index, topic, message in self._messages(topics, frames):
-            with blaming(file), blaming(f"{topic} at frame {index}"):
-                if topic != PACKET_TOPIC:
-                    self._check_unchanged(topic, message)
-                    continue
-                data = messages.packet_from(message)
-            yield Packet(data, messages.stamp_ns(message.header), None, message.header.frame_id)
+        return self._packets(frames, with_color=False)
 
-    def colors(self) -> Iterator[ColorFrame]:
-        for _, _, _, message in self._messages({COLOR_TOPIC}):
-            yield ColorFrame(message.data, messages.stamp_ns(message.header))
+    def _packets_for_color(self, frames: range) -> Iterator[Packet]:
+        return self._packets(frames, with_color=True)
+
+    def _packets(self, frames: range, with_color: bool) -> Iterator[Packet]:
+        with _Cursor() as cursor:
+            for at in itertools.takewhile(lambda at: at.frame < frames.stop, self._messages):
+                if at.topic == PACKET_TOPIC and at.frame in frames:
+                    yield cursor.read(at, _packet)
+                elif at.topic in self._recorded and self._has_changed(cursor, at):
+                    change = f"{at.part.path}: {at.topic} at frame {at.frame}: {_CHANGES}"
+                    if with_color or at.topic != COLOR_CALIBRATION_TOPIC:
+                        raise InputError(change)
+                    self.warn(f"{self.path}: {COLOR_CALIBRATION_TOPIC} changes within the bag")
+
+    def _color_stamps_ns(self) -> dict[int, int]:
+        stamps_ns = {}
+        with _Cursor() as cursor:
+            for number, at in enumerate(self._colors):
+                with self.optional_color(), _reading(at.part.path, at):
+                    head = cursor.data(at, beginning=True)
+                    seconds, rest_ns = struct.unpack_from("<iI" if head[1] else ">iI", head, 4)
+                    stamps_ns[number] = seconds * 10**9 + rest_ns
+        return stamps_ns
+
+    @contextmanager
+    def _color_reader(self) -> Iterator[ColorReader]:
+        def read(number: int) -> ColorFrame | None:
+            color = None
+            with self.optional_color():
+                message = cursor.read(self._colors[number])
+                color = ColorFrame(message.data, messages.stamp_ns(message.header))
+            return color
+
+        with _Cursor() as cursor:
+            yield read
+
+    def _read_metadata(self) -> dict[str, Any] | None:
+        file = self.path / METADATA
+        if not (self.path.is_dir() and file.exists() and file.stat().st_size):
+            return None
+        about = read_yaml(file).get("rosbag2_bagfile_information")
+        if not isinstance(about, dict) or not isinstance(about.get("relative_file_paths"), list):
+            raise InputError(f"{file} does not list the bag's files")
+        return about
 
     def _find_files(self) -> list[Path]:
         if not self.path.is_dir():
             return [self.path]
-        files = storage_files(self.path)
-        if (self.path / METADATA).exists() and (self.path / METADATA).stat().st_size:
-            about = read_yaml(self.path / METADATA).get("rosbag2_bagfile_information")
-            names = about.get("relative_file_paths") if isinstance(about, dict) else None
-            if not isinstance(names, list):
-                raise InputError(f"{self.path / METADATA} does not list the bag's files")
-            listed = [self.path / Path(str(name)).name for name in names]
-            # Reindexing leaves out a file that it cannot read.
-            files = listed + [file for file in files if file not in listed]
+        names = self._about["relative_file_paths"] if self._about else []
+        listed = [self.path / Path(str(name)).name for name in names]
+        # Reindexing leaves out a file that it cannot read.
+        files = list(dict.fromkeys(listed + storage_files(self.path)))
         for file in files:
             if "\0" in file.name or not file.resolve().is_relative_to(self.path.resolve()):
                 raise InputError(f"{file} leads outside the recording")
         return files
 
-    def _open(self, file: Path) -> Storage:
-        with _reading(file):
-            plain = self._unpacked(file) if file.suffix == ".zstd" else file
-            return McapStorage(plain) if plain.suffix == ".mcap" else SqliteStorage(plain)
-
-    def _unpacked(self, file: Path) -> Path:
-        """A copy that lasts as long as this recording."""
-        zstandard = require("zstandard")
-        if not hasattr(self, "_scratch"):
-            self._scratch = tempfile.TemporaryDirectory()
-        plain = Path(self._scratch.name, file.stem)
-        with file.open("rb") as source, plain.open("wb") as target, suppress(zstandard.ZstdError):
-            zstandard.ZstdDecompressor().copy_stream(source, target)
-        return plain
-
     def _topics(self) -> Iterator[str]:
-        return ("/" + topic.lstrip("/") for _, part in self._parts for topic, _ in part.entries)
+        return ("/" + topic.lstrip("/") for part in self._parts for topic, _ in part.entries)
 
-    def _count(self, topic: str) -> int:
-        return sum(each == f"{self.namespace}/{topic}" for each in self._topics())
+    def _index(self) -> Iterator[_Message]:
+        names, frame = {f"{self.namespace}/{each}".lstrip("/"): each for each in _TYPES}, 0
+        self._first_lost: str | None = None
+        for part in self._parts:
+            for number, (name, place) in enumerate(part.entries, 1):
+                at = _Message(part, place, names.get(name.lstrip("/"), ""), frame)
+                if at.topic and part.may_end_in_zeros and number == len(part.entries):
+                    if _lacks_its_end(at):
+                        part.cut = True
+                        break
+                if at.topic:
+                    yield at
+                frame += at.topic == PACKET_TOPIC
+            if part.cut and not self._first_lost:
+                self._first_lost = f"{part.path.name} has no end, or is damaged, at frame {frame}"
+
+    def _warn_of_losses(self) -> None:
+        if self._first_lost or (self.path.is_dir() and not (self.path / METADATA).exists()):
+            self.warn_interrupted(self._first_lost or f"no {METADATA}")
+            return
+        with suppress(KeyError, TypeError):  # the counts are optional
+            for each in (self._about or {})["topics_with_message_count"]:
+                is_packets = each["topic_metadata"]["name"] == f"{self.namespace}/{PACKET_TOPIC}"
+                if is_packets and each["message_count"] > self._length:
+                    found = f"only {self._length} are found, up to frame {self._length - 1}"
+                    self.warn(f"{self.path} lists {each['message_count']} frames, but {found}")
 
     def _choose_namespace(self, wanted: str | None) -> str:
         topics, suffix = sorted(set(self._topics())), f"/{PACKET_TOPIC}"
@@ -149,41 +220,51 @@ class BagRecording(Recording):
             raise InputError(f"{self.path}: choose a namespace from {', '.join(found)}")
         return chosen[0]
 
-    def _messages(
-        self, topics: set[str], frames: range | None = None
-    ) -> Iterator[tuple[Path, int, str, Any]]:
-        """With its file and the number of packets before it. Packets only of `frames`."""
-        names, index = {f"{self.namespace}/{each}".lstrip("/"): each for each in _TYPES}, 0
-        for file, part in self._parts:
-            chosen = []
-            for name, place in part.entries:
-                topic = names.get(name.lstrip("/"), "")
-                if frames is not None and index >= frames.stop:
-                    break
-                if topic in topics and (topic != PACKET_TOPIC or frames is None or index in frames):
-                    chosen.append((index, topic, place))
-                index += topic == PACKET_TOPIC
-            stored = part.read(place for _, _, place in chosen)
-            for before, topic, _ in chosen:
-                with _reading(file):
-                    data = next(stored)
-                    data = unpack(data, "zstd") if data.startswith(ZSTD_MAGIC) else data
-                    message = typestore().deserialize_cdr(data, f"sensor_msgs/msg/{_TYPES[topic]}")
-                yield file, before, topic, message
+    def _calibration_part(self, cursor: _Cursor, at: _Message) -> Any:
+        if at.topic == COLOR_CALIBRATION_TOPIC:
+            ir = self._recorded[INTRINSICS_TOPIC]
+            return cursor.read(at, lambda info: messages.factory_color_from(info, ir))
+        return cursor.read(
+            at, messages.p0_from if at.topic == P0_TOPIC else messages.intrinsics_from
+        )
 
     def _first(self, topic: str) -> Any:
-        for file, _, _, message in self._messages({topic}):
-            with blaming(file), blaming(topic):
-                return _calibration_part(topic, message)
-        raise InputError(f"{self.path} has no {topic} message; record all three raw topics")
+        """The first that can be read, since it is repeated."""
+        failure = InputError(f"{self.path} has no {topic} message; record all three raw topics")
+        with _Cursor() as cursor:
+            for at in itertools.islice((at for at in self._messages if at.topic == topic), 5):
+                try:
+                    return self._calibration_part(cursor, at)
+                except InputError as error:
+                    failure = error
+        raise failure
 
-    def _check_unchanged(self, topic: str, message: Any) -> None:
-        if not np.array_equal(_calibration_part(topic, message), self._recorded[topic]):
-            raise InputError("the calibration changes here; split the bag, or play it to the node")
+    def _has_changed(self, cursor: _Cursor, at: _Message) -> bool:
+        try:
+            return not np.array_equal(self._calibration_part(cursor, at), self._recorded[at.topic])
+        except InputError as error:
+            self.warn(f"{error}; keeping the calibration")
+            return False
 
 
-def _calibration_part(topic: str, message: Any) -> Any:
-    return messages.p0_from(message) if topic == P0_TOPIC else messages.intrinsics_from(message)
+def _open(file: Path, kept: deque) -> Storage:
+    with _reading(file):
+        is_mcap = file.name.removesuffix(".zstd").endswith(".mcap")
+        return McapStorage(file) if is_mcap else SqliteStorage(file, kept)
+
+
+def _packet(message: Any) -> Packet:
+    header = message.header
+    return Packet(messages.packet_from(message), messages.stamp_ns(header), None, header.frame_id)
+
+
+def _lacks_its_end(at: _Message) -> bool:
+    """Of a whole packet, only the unused tenth sub-image can be zeros."""
+    if at.topic != PACKET_TOPIC:
+        return at.topic != COLOR_TOPIC  # a JPEG shows its own end, and calibrations repeat
+    with _Cursor() as cursor, suppress(InputError):
+        return not cursor.read(at, _packet).data[USED_BYTES - 64 :].any()
+    return True
 
 
 def _instead(topics: list[str]) -> str:

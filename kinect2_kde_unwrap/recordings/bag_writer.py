@@ -1,5 +1,7 @@
 """Writes rosbag2."""
 
+import resource
+import shutil
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -27,6 +29,8 @@ from ..sensor.packet import Packet
 
 STORAGES = ("mcap", "sqlite3")
 _REPEAT_CALIBRATION_NS = 10**9
+# What ending a bag takes: once, and for each message in its index.
+_ENDING_BYTES, _INDEX_BYTES = 2**18, 200
 
 
 @cache
@@ -77,7 +81,7 @@ class BagWriter:
         )
         self._prefix = f"/{namespace.strip('/')}".rstrip("/")
         self._connections: dict[str, Any] = {}
-        self._path, self._failed = path, False
+        self._path, self._failed, self._messages = path, False, 0
         with self._writing():
             self._writer = _open_writer(path.absolute(), storage)
 
@@ -87,6 +91,8 @@ class BagWriter:
         """The message is in the file when this returns, so that it outlives a killed process."""
         kind, storage = message.__msgtype__, self._writer.storage
         data = typestore().serialize_cdr(message, kind)
+        self.need_room(len(data))
+        self._messages += 1
         with self._writing():
             if topic not in self._connections:
                 self._connections[topic] = self._writer.add_connection(
@@ -101,6 +107,14 @@ class BagWriter:
                 storage.conn.commit()
             else:
                 storage.bio.flush()
+
+    def need_room(self, size: int) -> None:
+        """Stops before the disk is quite full, so that the bag can still be given its end."""
+        room = shutil.disk_usage(self._path).free
+        if (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit - self._writer.storage.path.stat().st_size)
+        if room < 1.01 * size + _ENDING_BYTES + _INDEX_BYTES * self._messages:
+            raise OSError(f"{self._path}: No space left on device; the frames before are kept")
 
     def close(self) -> None:
         """After a failed write the bag is left without an end, and opens as an interrupted one."""
@@ -119,7 +133,11 @@ class BagWriter:
         except (OSError, sqlite3.Error) as error:
             self._failed = True
             cause = getattr(error, "strerror", None) or error
-            raise OSError(f"{self._path}: {cause}; the frames before are kept") from error
+            raise OSError(
+                f"{self._path}: {cause}; the bag has no end, so other programs may not open it. "
+                "kinect2-kde reads a raw one's whole frames; to recover a decoded one, make room "
+                "and decode again with --overwrite"
+            ) from error
 
 
 def _qos(latched: bool) -> Any:

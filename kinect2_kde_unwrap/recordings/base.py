@@ -3,19 +3,24 @@
 import re
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..color import ColorFrame, FactoryColor
-from ..color.frames import MAX_JPEG_BYTES, interleave, partner
+from ..color.frames import MAX_JPEG_BYTES
+from ..color.pairing import ColorIndex
 from ..errors import InputError, InputWarning, blaming
 from ..messages import DEFAULT_NAMESPACE
 from ..sensor.calibration import Calibration
 from ..sensor.clock import FRAME_NS, TICK_NS, counter_step
 from ..sensor.packet import PACKET_BYTES, USED_BYTES, Packet, packet_bytes
 from ..textfiles import read_bytes
+
+# From a colour frame's number; None, with a warning, if it is damaged.
+ColorReader = Callable[[int], ColorFrame | None]
+_LONGEST_GAP_TICKS = 2**30
 
 
 class Recording(ABC):
@@ -39,23 +44,42 @@ class Recording(ABC):
         return self.packets(range(len(self)))
 
     def colors(self) -> Iterator[ColorFrame]:
-        """All its colour frames, in order."""
-        return iter(())
+        """All its colour frames that can be read, in order."""
+        with self._color_reader() as read:
+            yield from filter(None, map(read, range(self.color_count)))
 
     def with_colors(self, frames: range) -> Iterator[tuple[Packet, list[ColorFrame]]]:
-        """Each of these packets, with the colour frames up to its own."""
-        colors = self.colors()
-        if len(self) == self.color_count == 1:  # a snapshot is a pair, wherever the stamps lie
-            packet, color = next(iter(self)), next(colors, None)
-            if color and abs(color.stamp_ns - packet.stamp_ns) < 3 * FRAME_NS:
-                color = replace(color, stamp_ns=packet.stamp_ns)
-            colors = iter([color] if color else [])
-        return interleave(self.packets(frames), colors)
+        """Each of these packets, with its colour frame if it has one; the others are counted."""
+        stamps_ns, lacking, offset_s = self._color_stamps_ns(), 0, None
+        colors = ColorIndex(stamps_ns, len(self))
+        with self._color_reader() as read:
+            for index, packet in zip(frames, self._packets_for_color(frames), strict=True):
+                # A snapshot is a pair, wherever in its frame the stamps lie.
+                is_snapshot = len(self) == self.color_count == 1 and any(
+                    abs(each - packet.stamp_ns) < 3 * FRAME_NS for each in stamps_ns.values()
+                )
+                number = 0 if is_snapshot else colors.find(packet.stamp_ns, index)
+                color = None if number is None else read(number)
+                if color and is_snapshot:
+                    color = replace(color, stamp_ns=packet.stamp_ns)
+                if number is None and offset_s is None:
+                    offset_s = colors.offset_s(packet.stamp_ns, index)
+                lacking += color is None
+                yield packet, [color] if color else []
+        if lacking and self.color_count:
+            is_apart = offset_s and abs(offset_s) > 3 * FRAME_NS / 1e9 and lacking > 1
+            apart = (
+                f"; the colour's stamps are {offset_s:+.3f} s from the depth's" if is_apart else ""
+            )
+            self.warn(f"{self.path}: {lacking} of {len(frames)} frames have no colour{apart}")
 
     def pairs(self, frames: range | None = None) -> Iterator[tuple[Packet, ColorFrame | None]]:
         """Each packet with its colour frame, or None where that was not taken or was lost."""
-        for packet, due in self.with_colors(range(len(self)) if frames is None else frames):
-            yield packet, partner(packet.stamp_ns, due)
+        for packet, colors in self.with_colors(range(len(self)) if frames is None else frames):
+            yield packet, next(iter(colors), None)
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, InputWarning, stacklevel=2)
 
     @contextmanager
     def optional_color(self) -> Iterator[None]:
@@ -63,11 +87,20 @@ class Recording(ABC):
         try:
             yield
         except InputError as error:
-            warnings.warn(f"{self.path}: {error}", InputWarning, stacklevel=3)
+            self.warn(str(error) if str(self.path) in str(error) else f"{self.path}: {error}")
 
     def warn_interrupted(self, cause: str) -> None:
-        message = f"{self.path} was interrupted ({cause}); using its whole frames"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        self.warn(f"{self.path} was interrupted ({cause}); using its whole frames")
+
+    @abstractmethod
+    def _color_stamps_ns(self) -> dict[int, int]:
+        """By the colour frames' numbers."""
+
+    @abstractmethod
+    def _color_reader(self) -> AbstractContextManager[ColorReader]: ...
+
+    def _packets_for_color(self, frames: range) -> Iterator[Packet]:
+        return self.packets(frames)
 
 
 def numeric_order(path: Path) -> list[int | str]:
@@ -107,18 +140,24 @@ class FileRecording(Recording):
         """The device's clock, carried on across its wrap from the first packet."""
         ticks = self._files[0].ticks
         for file in files:
-            ticks += counter_step(ticks, file.ticks)
-            yield ticks * TICK_NS
+            step = counter_step(ticks, file.ticks)
+            yield (ticks + step) * TICK_NS
+            ticks += step if abs(step) < _LONGEST_GAP_TICKS else 0  # or a bad one adds a wrap
 
-    def colors(self) -> Iterator[ColorFrame]:
-        for file, stamp_ns in zip(
-            self._color_files, self._stamps_of(self._color_files), strict=True
-        ):
-            data = None
+    def _color_stamps_ns(self) -> dict[int, int]:
+        return dict(enumerate(self._stamps_of(self._color_files)))
+
+    def _color_reader(self) -> AbstractContextManager[ColorReader]:
+        stamps_ns = self._color_stamps_ns()
+
+        def read(number: int) -> ColorFrame | None:
+            file, color = self._color_files[number], None
             with self.optional_color():
                 data = read_bytes(file.path, MAX_JPEG_BYTES)
-            if data is not None:
-                yield ColorFrame(data, stamp_ns, file.sequence)
+                color = ColorFrame(data, stamps_ns[number], file.sequence)
+            return color
+
+        return nullcontext(read)
 
     def __len__(self) -> int:
         return len(self._files)

@@ -13,11 +13,13 @@ def open_recording(
     path: str | Path,
     calibration: Calibration | str | Path | None = None,
     namespace: str | None = None,
+    serial: str = "",
 ) -> Recording:
     """A recording directory, a rosbag2, a folder of `.depth` packets, or the paper's HDF5 log.
 
     `calibration` replaces the recording's own: a `Calibration`, or the path of an iai_kinect2
-    folder or ROS camera YAML. `namespace` picks a sensor from a bag that holds several.
+    folder or ROS camera YAML. `namespace` picks a sensor from a bag that holds several, and
+    `serial` from a calibration folder that does.
     """
     path = Path(path).expanduser()
     if not path.exists() and not loose.packet_files(path):
@@ -27,13 +29,17 @@ def open_recording(
     given = Path(calibration).expanduser() if isinstance(calibration, str) else calibration
     try:
         if path.suffix == ".depth" or (not path.is_file() and loose.packet_files(path)):
-            return loose.LooseRecording(path, given)
-        recording = _open_calibrated(path, namespace)
+            recording: Recording = loose.LooseRecording(path, given, serial)
+            given = None
+        else:
+            recording = _open_calibrated(path, namespace)
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}") from error
+    if namespace is not None and not isinstance(recording, bag.BagRecording):
+        recording.warn(f"the namespace has no effect: {path} is not a bag")
     if isinstance(given, Path):
         own = recording.calibration
-        given = load_user_calibration(given, own.serial).apply(own)
+        given = load_user_calibration(given, serial or own.serial).apply(own)
     elif given and (given.p0 != recording.calibration.p0).any():
         loose.warn_of_borrowed_tables("the given calibration")
     recording.calibration = given or recording.calibration

@@ -68,6 +68,13 @@ def read_calibration(folder: Path) -> Calibration:
         return Calibration(p0_from_reply(read_bytes(p0_path)), intrinsics, serial)
 
 
+def read_color_calibration(folder: Path) -> FactoryColor | None:
+    intrinsics = read_calibration(folder).intrinsics
+    named = parse_json(read_text(folder / MANIFEST))["calibration"].get("color")
+    is_given = isinstance(named, dict) and any(named.values())
+    return FactoryColor.from_names(named, intrinsics) if is_given else None
+
+
 class DirectoryRecording(FileRecording):
     format = "recording directory"
 
@@ -82,10 +89,8 @@ class DirectoryRecording(FileRecording):
         self._set_color_files(streams["color"])
         if interrupted:
             self.warn_interrupted(f"{_COMPLETE} is missing")
-        named = parse_json(read_text(path / MANIFEST))["calibration"].get("color")
-        if isinstance(named, dict) and any(named.values()):
-            with self.optional_color():
-                self.color_calibration = FactoryColor.from_names(named, self.calibration.intrinsics)
+        with self.optional_color():
+            self.color_calibration = read_color_calibration(path)
 
     def _read_index(self, interrupted: bool) -> Iterator[tuple[str, PacketFile]]:
         index = self.path / _INDEX

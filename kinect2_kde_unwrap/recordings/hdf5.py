@@ -12,7 +12,7 @@ from ..extras import require
 from ..sensor.calibration import PAPER_INTRINSICS, Calibration, p0_from_reply
 from ..sensor.clock import FRAME_NS
 from ..sensor.packet import Packet, packet_bytes
-from .base import Recording
+from .base import ColorReader, Recording
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -46,10 +46,18 @@ class Hdf5Recording(Recording):
                     packet_bytes(data)
                 yield Packet(data, number * FRAME_NS, number)
 
-    def colors(self) -> Iterator[ColorFrame]:
-        with self._open() as file:
-            for number in self._colored:
-                yield ColorFrame(_bytes(file, f"Frame_{number}/Color"), number * FRAME_NS, number)
+    def _color_stamps_ns(self) -> dict[int, int]:
+        return {index: number * FRAME_NS for index, number in enumerate(self._colored)}
+
+    @contextmanager
+    def _color_reader(self) -> Iterator[ColorReader]:
+        def read(index: int) -> ColorFrame | None:
+            number, color = self._colored[index], None
+            with self.optional_color(), self._open() as file:
+                color = ColorFrame(_bytes(file, f"Frame_{number}/Color"), number * FRAME_NS, number)
+            return color
+
+        yield read
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

@@ -37,7 +37,7 @@ def warn_of_borrowed_tables(source: object) -> None:
     )
 
 
-def read_calibration(place: Path, p0_file: Path | None = None) -> Calibration:
+def read_calibration(place: Path, p0_file: Path | None = None, serial: str = "") -> Calibration:
     """From a recording directory, or from a P0 reply with a user's calibration beside it."""
     folder = place if place.is_dir() else place.parent
     if place in (folder, folder / directory.MANIFEST) and (folder / directory.MANIFEST).exists():
@@ -49,7 +49,8 @@ def read_calibration(place: Path, p0_file: Path | None = None) -> Calibration:
             f"reply there with calib_ir.yaml or {_CAMERA_FILE}, or give a recording of the same "
             "sensor as the calibration"
         )
-    user = load_user_calibration(place / _CAMERA_FILE if (place / _CAMERA_FILE).exists() else place)
+    camera_file = place / _CAMERA_FILE
+    user = load_user_calibration(camera_file if camera_file.exists() else place, serial)
     if user.intrinsics is None:
         raise InputError(f"{place} holds no intrinsics (calib_ir.yaml or {_CAMERA_FILE})")
     with blaming(p0_file):
@@ -59,28 +60,34 @@ def read_calibration(place: Path, p0_file: Path | None = None) -> Calibration:
 class LooseRecording(FileRecording):
     format = "loose packets"
 
-    def __init__(self, path: Path, calibration: Calibration | Path | None) -> None:
+    def __init__(
+        self, path: Path, calibration: Calibration | Path | None, serial: str = ""
+    ) -> None:
         self.path = path
         folder = path if path.is_dir() else path.parent
         if not isinstance(calibration, Calibration):
             given, calibration = (
                 calibration,
-                read_calibration(calibration or folder, folder / _P0_FILE),
+                read_calibration(calibration or folder, folder / _P0_FILE, serial),
             )
             own = folder / _P0_FILE
             if not own.exists() or (p0_from_reply(read_bytes(own)) != calibration.p0).any():
                 warn_of_borrowed_tables(given)
+            other = given.parent if given and given.name == directory.MANIFEST else given
+            if other and (other / directory.MANIFEST).exists():
+                with self.optional_color():
+                    self.color_calibration = directory.read_color_calibration(other)
         self.calibration = calibration
         paths = [path] if path.is_file() else packet_files(path)
         if self._set_files(_one_capture(paths, folder), True):
             self.warn_interrupted("its last packet is cut short")
         if not path.is_file():
             with self.optional_color():
-                named = (each for each in packet_files(path, ".jpg") if _NUMBERS.search(each.stem))
-                self._set_color_files(_one_capture(list(named), folder))
+                named = [each for each in packet_files(path, ".jpg") if _NUMBERS.search(each.stem)]
+                self._set_color_files(_in_sequence(named, folder))
 
 
-def _one_capture(paths: list[Path], folder: Path) -> list[PacketFile]:
+def _in_sequence(paths: list[Path], folder: Path) -> list[PacketFile]:
     # By sequence, since the timestamp wraps.
     files = sorted(map(_parse_name, paths), key=lambda file: (file.sequence, file.ticks))
     if len(prefixes := sorted(set(map(_prefix, paths)))) > 1:
@@ -88,6 +95,11 @@ def _one_capture(paths: list[Path], folder: Path) -> list[PacketFile]:
             f"{folder} holds several captures ({', '.join(prefixes[:6])}); "
             f"name one, as in {folder / prefixes[0]}"
         )
+    return files
+
+
+def _one_capture(paths: list[Path], folder: Path) -> list[PacketFile]:
+    files = _in_sequence(paths, folder)
     for before, after in pairwise(files):
         if before.sequence == after.sequence or counter_step(before.ticks, after.ticks) < 0:
             raise InputError(

@@ -1,10 +1,8 @@
 """The bridge node: publishes the raw topics from a sensor, a recording or the simulator."""
 
-import math
 import sys
 import threading
 import time
-from collections import deque
 from dataclasses import asdict
 from typing import Any
 
@@ -14,11 +12,11 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from .. import messages
 from ..bridge_options import LIVE_BRIDGE_OPTIONS, BridgeOptions
 from ..color import ColorFrame, FactoryColor
-from ..color.frames import MAX_OFFSET_NS
+from ..color.pairing import PairedRateLimit, Pairing
 from ..errors import Kinect2Error
 from ..messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC, PACKET_TOPIC
 from ..sensor.calibration import Calibration
-from ..sensor.clock import RateLimit, lost_by_sequence
+from ..sensor.clock import lost_by_sequence
 from ..sensor.packet import Packet
 from .plumbing.base_node import BaseNode, Change, Report
 from .plumbing.conversion import LATCHED, build, stream_qos
@@ -37,6 +35,7 @@ class BridgeNode(BaseNode):
 
     def start(self, given: dict[str, Any]) -> None:
         self.options = BridgeOptions(**given)
+        self.options.warn_of_idle()
         for name, value in asdict(self.options).items():
             self.declare({name: value}, read_only=name not in LIVE_BRIDGE_OPTIONS)
         source = open_source(self.options)
@@ -55,9 +54,7 @@ class BridgeNode(BaseNode):
         self._calibration: Calibration | None = None
         self._color_calibration: FactoryColor | None = None
         self._sequence: int | None = None
-        self._rate_limit = RateLimit()
-        self._sent_stamps_ns: deque[int] = deque(maxlen=4)
-        self._early_colors: list[ColorFrame] = []
+        self._rate_limit, self._pairing = PairedRateLimit(), Pairing()
         self._sent = self._lost = 0
         self._reported = (time.monotonic(), 0)
         self._state = (DiagnosticStatus.WARN, "starting")
@@ -79,6 +76,11 @@ class BridgeNode(BaseNode):
             "output_hz": (self._reported[1] - sent) / (self._reported[0] - since),
             "published_frames": self._sent,
             "lost_frames": self._lost,
+            **(
+                {"frames_without_color": self._pairing.unpaired[False]}
+                if self.options.color
+                else {}
+            ),
         }
 
     def prepare_change(self, changes: dict[str, Any]) -> Change:
@@ -87,6 +89,7 @@ class BridgeNode(BaseNode):
                 {k: changes[k] for k in changes.keys() - LIVE_BRIDGE_OPTIONS}
             )
         options = self.options.replace(**changes)
+        options.warn_of_idle(self.options.idle())
         values = {name: getattr(options, name) for name in changes}
         return values, lambda: setattr(self, "options", options)
 
@@ -124,21 +127,22 @@ class BridgeNode(BaseNode):
             header = build.header(packet.stamp_ns, self.options.frame_id)
             self._packets.publish(build.packet(header, packet.data))
         self._sent += 1
-        self._sent_stamps_ns.append(packet.stamp_ns)
-        early, self._early_colors = self._early_colors, []
-        for color in early:
-            self.send_color(color)
+        color = self._pairing.add(False, packet.stamp_ns, True)
+        if isinstance(color, ColorFrame):
+            self._publish_color(color)
 
     def send_color(self, color: ColorFrame) -> None:
         """Under a `max_rate`, only those whose packet is sent too, whichever comes first."""
-        offsets_ns = (abs(color.stamp_ns - each) for each in self._sent_stamps_ns)
-        if self.options.max_rate and min(offsets_ns, default=math.inf) > MAX_OFFSET_NS:
-            self._early_colors = [*self._early_colors[-2:], color]
-        elif self._colors.is_read:
-            frame_id = messages.color_frame_id(self.options.frame_id)
-            self._colors.publish(
-                build.color(build.header(max(0, color.stamp_ns), frame_id), color.data)
-            )
+        self._rate_limit.note_color(color.stamp_ns)
+        is_limited = bool(self.options.max_rate)
+        if self._pairing.add(True, color.stamp_ns, color if is_limited else True) or not is_limited:
+            self._publish_color(color)
+
+    def _publish_color(self, color: ColorFrame) -> None:
+        if self._colors.is_read:
+            frame_id = self.options.color_frame_id or messages.color_frame_id(self.options.frame_id)
+            header = build.header(max(0, color.stamp_ns), frame_id)
+            self._colors.publish(build.color(header, color.data))
 
     def trouble(self, cause: str) -> None:
         self._state = (DiagnosticStatus.ERROR, cause)

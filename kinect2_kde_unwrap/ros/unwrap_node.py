@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 from numpy.typing import NDArray
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from .. import messages
+from ..color.pairing import PairedRateLimit
 from ..errors import InputError
 from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
 from ..method.flags import Flag
@@ -19,12 +20,19 @@ from ..navigation.floor import hinted_floor
 from ..parameter_files import UnwrapOptions, split_parameters
 from ..products.images import navigated
 from ..products.table import PRODUCTS, needs_depth
-from ..sensor.calibration import Calibration
-from ..sensor.clock import RateLimit
+from ..sensor.calibration import Calibration, Intrinsics
+from ..sensor.calibration_files import IR_FILE, UserCalibration
+from ..sensor.geometry import camera_of
 from ..sensor.packet import Packet
 from ..settings import Settings
+from .plumbing import camera_info
 from .plumbing.base_node import BaseNode, Change, Report
-from .plumbing.configuration import Configuration, new_decoder, user_calibration
+from .plumbing.configuration import (
+    Configuration,
+    new_decoder,
+    placeholder_calibration,
+    user_calibration,
+)
 from .plumbing.conversion import build, stream_qos
 from .plumbing.frames import Broadcaster
 from .plumbing.governor import ThreadGovernor
@@ -62,7 +70,7 @@ class UnwrapNode(BaseNode):
     def start(self, given: dict[str, Any]) -> None:
         options, settings = split_parameters(given)
         self.declare(asdict(options) | asdict(settings))
-        self._statistics, self._rate_limit = Statistics(), RateLimit()
+        self._statistics, self._rate_limit = Statistics(), PairedRateLimit()
         self._governor = ThreadGovernor()
         self._outlets = Outlets(self, PRODUCT_TOPICS | EXTRA_TOPICS)
         self._infos = InfoOutlets(self, INFO_TOPICS)
@@ -72,19 +80,29 @@ class UnwrapNode(BaseNode):
 
         # The calibration arrives while this loads; packets are asked for only once it is ready.
         decoder = new_decoder(options, settings)
-        self._configuration = Configuration(options, settings, self._tracker.user, decoder)
+        self._configuration = Configuration(
+            options, settings, self._tracker.user, decoder, "ranking" in given
+        )
         mailbox: Mailbox[_Job] = Mailbox(_QUEUED, _PATIENCE_S)
         self._worker = Worker("kde-decode", mailbox, self._process, self._on_failure)
         self._input = self._subscribe_to_packets()
+        self._colors = self.subscribe(
+            CompressedImage, messages.COLOR_TOPIC, self._on_color, stream_qos(), wanted=False
+        )
+        camera_info.serve(self, "unrectified/set_camera_info", IR_FILE, _checked_lens)
         self.get_logger().info(f"back end {decoder.describe()}")
 
     def destroy_node(self) -> None:
         self.unsubscribe(self._input)
         self._worker.close()
+        self._outlets.close()
         super().destroy_node()
 
     def upkeep(self) -> None:
         self._input.set_wanted(self._needs_packets())
+        # The colour node reads that topic while it registers depth.
+        is_limited = bool(self._configuration.options.max_rate)
+        self._colors.set_wanted(is_limited and self._unrectified_info.is_read)
         super().upkeep()
 
     def report(self) -> Report:
@@ -92,7 +110,7 @@ class UnwrapNode(BaseNode):
             self._worker.mailbox.skipped, self._needs_packets()
         )
         backend, calibrated = self._configuration.decoder.backend, bool(self._tracker.calibration)
-        decoder = self._configuration.decoder
+        decoder, values["uncompressed_frames"] = self._configuration.decoder, self._outlets.skipped
         if any(PRODUCTS[name].make is navigated for name in self._outlets.wanted()):
             floor = decoder.floor
             values["floor"] = decoder.floor_source
@@ -133,6 +151,9 @@ class UnwrapNode(BaseNode):
             Image, PACKET_TOPIC, self._on_packet, qos, wanted=self._needs_packets()
         )
 
+    def _on_color(self, image: CompressedImage) -> None:
+        self._rate_limit.note_color(messages.stamp_ns(image.header))
+
     def _on_packet(self, image: Image) -> None:
         stamp_ns, configuration = messages.stamp_ns(image.header), self._configuration
         self._statistics.received(stamp_ns)
@@ -161,7 +182,7 @@ class UnwrapNode(BaseNode):
         if self._unrectified_info.is_read:
             self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
         for name in wanted:
-            self._outlets.publish(name, self._message(job, name, products[name]))
+            self._outlets.publish(name, self._message(job, name, products[name]), products[name])
         if products:
             now, flags = time.monotonic(), products.get("flags")
             if flags is not None and job.configuration.decoder.backend == "cpu":
@@ -197,6 +218,13 @@ class UnwrapNode(BaseNode):
         if decoder.backend != backend:
             self.get_logger().error(f"back end is now {decoder.describe()}")
         return products
+
+
+def _checked_lens(info: CameraInfo) -> Intrinsics:
+    lens = messages.intrinsics_from(info)
+    UserCalibration(lens.from_ros()).apply(placeholder_calibration())
+    camera_of(lens.from_ros())
+    return lens
 
 
 def _sensor_measures(survey: Survey) -> dict[str, float]:

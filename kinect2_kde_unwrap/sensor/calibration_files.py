@@ -1,5 +1,6 @@
 """A user's own calibration: iai_kinect2's folder, or ROS's camera YAML."""
 
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,12 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, InputWarning, blaming, brief
-from ..textfiles import read_yaml
+from ..textfiles import read_text, read_yaml
 from .calibration import PAPER_INTRINSICS, Calibration, Intrinsics, check_depth_shift
 from .geometry import camera_of
 from .packet import HEIGHT, WIDTH
 
-_IR_FILE, _DEPTH_FILE, COLOR_FILE = "calib_ir.yaml", "calib_depth.yaml", "calib_color.yaml"
+IR_FILE, DEPTH_FILE = "calib_ir.yaml", "calib_depth.yaml"
+COLOR_FILE, POSE_FILE = "calib_color.yaml", "calib_pose.yaml"
+# The names in the camera files that `decode` writes.
+DECODED_CAMERA, DECODED_COLOR_CAMERA = "kinect2_ir_rectified", "kinect2_color_rectified"
 # Factory lenses lie within 2% and 10 pixels of each other; a careless calibration adds as much.
 _MAX_FOCAL_ERROR, _MAX_CENTRE_ERROR_PIXELS = 0.12, 35.0
 
@@ -26,8 +30,11 @@ class UserCalibration:
 
     intrinsics: Intrinsics | None = None
     depth_shift_m: float = 0.0
+    refusal: str = ""  # why it must not be decoded with
 
     def apply(self, calibration: Calibration) -> Calibration:
+        if self.refusal:
+            raise InputError(self.refusal)
         intrinsics = self.intrinsics or calibration.intrinsics
         _check_near(intrinsics, calibration.intrinsics)
         return replace(calibration, intrinsics=intrinsics, depth_shift_m=self.depth_shift_m)
@@ -37,16 +44,48 @@ def load_user_calibration(path: str | Path, serial: str = "") -> UserCalibration
     """From a YAML file, a sensor's folder, or the folder that holds such folders by serial."""
     path = Path(path).expanduser()
     if not path.is_dir():
-        return UserCalibration(_read_intrinsics(path))
+        return UserCalibration(_read_intrinsics(path), refusal=rectified_refusal(path))
     folder = sensor_folder(path, serial)
+    lens, shift = folder / IR_FILE, folder / DEPTH_FILE
+    if not lens.exists() and not shift.exists():
+        warn(f"{folder} has no {IR_FILE}, so depth keeps the factory's calibration")
     return UserCalibration(
-        _read_intrinsics(folder / _IR_FILE) if (folder / _IR_FILE).exists() else None,
-        _read_shift(folder / _DEPTH_FILE) if (folder / _DEPTH_FILE).exists() else 0.0,
+        _read_intrinsics(lens) if is_written(lens) else None,
+        _read_shift(shift) if is_written(shift) else 0.0,
+    )
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def is_written(path: Path) -> bool:
+    """A calibration that was interrupted leaves a file with nothing but its header."""
+    is_empty = path.is_file() and not re.sub(r"%YAML\S*|---|\s", "", read_text(path))
+    if is_empty:
+        warn(f"{path} is empty, so the factory's values stand for it")
+    return path.exists() and not is_empty
+
+
+def rectified_refusal(path: Path) -> str:
+    is_decoded = read_yaml(path).get("camera_name") in (DECODED_CAMERA, DECODED_COLOR_CAMERA)
+    return is_decoded * (
+        f"{path} describes decode's rectified images, not the sensor's lens; leave it out, or give "
+        "the calibration that they were decoded with"
+    )
+
+
+def lens_numbers(content: dict[Any, Any]) -> tuple[NDArray, NDArray, str]:
+    """The matrix, the distortion and its model, in OpenCV's or ROS's names."""
+    return (
+        numbers(content, "cameraMatrix", "camera_matrix"),
+        numbers(content, "distortionCoefficients", "distortion_coefficients"),
+        content.get("distortion_model", "plumb_bob"),
     )
 
 
 def _is_sensor_folder(folder: Path) -> bool:
-    return any((folder / name).exists() for name in (_IR_FILE, _DEPTH_FILE, COLOR_FILE))
+    return any((folder / name).exists() for name in (IR_FILE, DEPTH_FILE, COLOR_FILE, POSE_FILE))
 
 
 def sensor_folder(parent: Path, serial: str) -> Path:
@@ -55,7 +94,7 @@ def sensor_folder(parent: Path, serial: str) -> Path:
         return parent
     folders = sorted(filter(_is_sensor_folder, parent.iterdir()))
     if not folders:
-        raise InputError(f"{parent} holds no {_IR_FILE} or {_DEPTH_FILE}")
+        raise InputError(f"{parent} holds no {IR_FILE} or {DEPTH_FILE}")
     chosen = [each for each in folders if not serial or each.name.zfill(12) == serial.zfill(12)]
     if len(chosen) != 1:
         problem = f"has no folder for sensor {serial}" if serial else "holds several sensors"
@@ -105,17 +144,14 @@ def _read_intrinsics(path: Path) -> Intrinsics:
         if size != [WIDTH, HEIGHT]:
             stated = "x".join(f"{each:g}" for each in size[:2])
             raise InputError(f"it is for {stated} images, not {WIDTH}x{HEIGHT}")
-        intrinsics = Intrinsics.from_matrices(
-            numbers(content, "cameraMatrix", "camera_matrix"),
-            numbers(content, "distortionCoefficients", "distortion_coefficients"),
-            content.get("distortion_model", "plumb_bob"),
-        ).from_ros()
+        intrinsics = Intrinsics.from_matrices(*lens_numbers(content)).from_ros()
         # Loose packets bring no factory lens, and a node's may not have come yet.
         _check_near(intrinsics, PAPER_INTRINSICS)
         lost = np.count_nonzero(np.isnan(camera_of(intrinsics).ray_x[:, 1:-1]))
     if lost:
-        message = f"{path}: its distortion folds back, so {lost} pixels at the edges get no depth"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{path}: its distortion folds back, so {lost} pixels at the edges get no depth")
+    if not any(intrinsics.distortion) and not rectified_refusal(path):
+        warn(f"{path} has no distortion, as if for rectified images; depth may be up to 14 cm off")
     return intrinsics
 
 

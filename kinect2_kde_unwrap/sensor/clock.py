@@ -83,13 +83,13 @@ class RateLimit:
     def __init__(self) -> None:
         self._due_ns = self._last_ns = 0
 
-    def admits(self, stamp_ns: int, rate_hz: float) -> bool:
+    def admits(self, stamp_ns: int, rate_hz: float, spacing_ns: int = FRAME_NS) -> bool:
         went_back, self._last_ns = stamp_ns < self._last_ns, stamp_ns
         if not rate_hz:
             return True
         period_ns = round(1e9 / max(rate_hz, 1e-3))
         # A very late frame starts a new beat, or the next would follow at once.
-        late_ns = min(period_ns, max(period_ns // 2, 5 * FRAME_NS // 4))
+        late_ns = min(period_ns, max(period_ns // 2, 5 * spacing_ns // 4))
         if went_back or not -period_ns <= stamp_ns - self._due_ns <= late_ns:
             self._due_ns = stamp_ns
         if stamp_ns < self._due_ns - min(FRAME_NS, period_ns) // 4:  # stamps jitter

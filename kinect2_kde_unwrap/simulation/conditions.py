@@ -1,6 +1,7 @@
 """What happens around the sensor while it measures: motion, sun and another sensor."""
 
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,17 @@ class Conditions(Options):
     sun: float = option(1.0, "Factor on the read noise in patches of sun", 1, 100)
     sun_share: float = option(1 / 3, "Share of the image that those patches cover", 0, 1)
     second_sensor: float = option(0.0, "Amplitude of another sensor's light", 0, 1000)
+
+    NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
+        "sample_interval_ms": {"turn_rate, speed or walker": ("set",)},
+        "sun_share": {"sun": ("above 1",)},
+    }
+
+    def switches(self) -> dict[str, Any]:
+        return {
+            "turn_rate, speed or walker": self.moving and "set",
+            "sun": self.sun > 1 and "above 1",
+        }
 
     @property
     def moving(self) -> bool:

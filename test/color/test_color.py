@@ -9,22 +9,20 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from kinect2_kde_unwrap import InputError, Intrinsics, Packet, open_recording
+from kinect2_kde_unwrap import InputError, InputWarning, Intrinsics, open_recording
 from kinect2_kde_unwrap.color import (
     ColorCamera,
-    ColorFrame,
     Colorizer,
     FactoryColor,
     load_color_camera,
 )
 from kinect2_kde_unwrap.color.calibration import pinhole_rays
-from kinect2_kde_unwrap.color.frames import decode_jpeg, encode_jpeg, interleave, partner
+from kinect2_kde_unwrap.color.frames import decode_jpeg, encode_jpeg
 from kinect2_kde_unwrap.recordings.bag_writer import write_raw_bag
-from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from kinect2_kde_unwrap.simulation import Box, Pose, render, wall
 from kinect2_kde_unwrap.simulation.color import paint
 from support import board, scenes
-from support.calibrations import write_iai_color
+from support.calibrations import ROS_CAMERA, write_iai_color
 
 LENS = scenes.CALIBRATION.intrinsics.to_ros()
 FACTORY = FactoryColor.ideal(scenes.CALIBRATION.intrinsics)
@@ -151,11 +149,70 @@ def test_an_unusable_factory_calibration_is_refused(values):
         ColorCamera.fitted(FactoryColor(values, FACTORY.ir))
 
 
-def test_pairs_go_by_time_at_half_rate_and_through_losses():
-    packets = [Packet(b"", n * FRAME_NS, n) for n in (0, 1, 2, 3, 5, 6, 7, 8)]
-    colors = [ColorFrame(b"", n * FRAME_NS - 10_900_000, n) for n in (0, 2, 4, 8, 10)]
-    pairs = {p.sequence: partner(p.stamp_ns, due) for p, due in interleave(packets, colors)}
-    assert {n: color.sequence for n, color in pairs.items() if color} == {0: 0, 2: 2, 8: 8}
+def test_padding_after_a_jpeg_is_passed_over():
+    jpeg = scenes.room_color().data
+    np.testing.assert_array_equal(decode_jpeg(jpeg + bytes(8192), False), decode_jpeg(jpeg, False))
+
+
+def test_depth_in_millimetres_is_refused():
+    colorizer = Colorizer(ColorCamera.fitted(FACTORY), LENS)
+    with pytest.raises(InputError, match="millimetres"):
+        colorizer.products(b"", np.full((424, 512), 1500.0), ["depth_in_color"])
+
+
+def test_saved_images_register_as_the_sensors_frames_do(camera):
+    colorizer, depth = Colorizer(camera, LENS), view(LENS, (424, 512))[0].depth
+    made = colorizer.products(scenes.room_color(), depth, ["color", "color_points"])
+    again = colorizer.products(made["color"], depth, ["color_points"])
+    np.testing.assert_array_equal(again["color_points"], made["color_points"])
+    with pytest.raises(InputError, match="960x540"):
+        colorizer.products(made["color"][:100], depth, ["color_points"])
+
+
+def test_a_colour_pixel_and_its_point_lead_to_each_other(camera):
+    colorizer = Colorizer(camera, LENS)
+    truth, rays = view(colorizer.lens, colorizer.size, (0.052, 0, 0))
+    pixels = np.array([[450, 270], [700, 100], [2, 2], [-50, 9000]])
+    points = colorizer.points_at(pixels, view(LENS, (424, 512))[0].depth)
+    expected = (rays * truth.depth[..., None] + [0.052, 0, 0])[pixels[:2, 1], pixels[:2, 0]]
+    np.testing.assert_allclose(points[:2], expected, atol=0.002)
+    np.testing.assert_allclose(colorizer.pixels_of(points[:2]), pixels[:2], atol=1e-3)
+    assert np.isnan(points[2:]).all() and np.isnan(colorizer.pixels_of([0, 0, -1])).all()
+
+
+def test_the_coloured_cloud_can_be_thinned():
+    depth, camera = view(LENS, (424, 512))[0].depth, ColorCamera.fitted(FACTORY)
+    depth[:100] = np.nan
+    whole, thin = (
+        Colorizer(camera, LENS, False, *how).products(scenes.room_color(), depth, ["color_points"])
+        for how in ((), ((5, 3), False))
+    )
+    expected = whole["color_points"][100::5, ::3].reshape(1, -1, 4)
+    assert thin["color_points"].tobytes() == expected.tobytes()
+
+
+def test_a_half_finished_calibration_keeps_the_factorys_part(tmp_path):
+    factory = replace(ColorCamera.fitted(FACTORY), translation_m=np.array([-0.05, 0.001, 0]))
+    (write_iai_color(tmp_path, k1=0.1) / "calib_pose.yaml").unlink()
+    with pytest.warns(InputWarning, match="factory's pose"):
+        camera = load_color_camera(tmp_path, "", factory)
+    assert camera.lens.k1 == 0.1 and camera.translation_m is factory.translation_m
+    (tmp_path / "calib_color.yaml").write_text("%YAML:1.0\n---\n")
+    with pytest.warns(InputWarning, match="factory's"):
+        assert load_color_camera(tmp_path) is None
+
+
+def test_a_camera_file_is_used_or_refused(tmp_path):
+    text = ROS_CAMERA.replace("512", "960").replace("424", "540")
+    (file := tmp_path / "c.yaml").write_text(
+        text.replace("370, 0, 250, 0, 371, 210", "520, 0, 479.5, 0, 521, 270")
+    )
+    with pytest.warns(InputWarning, match="pose"):
+        lens = load_color_camera(file).lens
+    assert (lens.fx, lens.fy, lens.cx, lens.k1) == (1040, 1042, 959.5, 0.1)
+    file.write_text("max_depth: 5")
+    with pytest.raises(InputError, match="camera_matrix is missing"):
+        load_color_camera(file)
 
 
 def test_every_format_of_recording_gives_its_colour(color_path, tmp_path):

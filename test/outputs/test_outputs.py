@@ -1,6 +1,7 @@
 """Nothing of the user's is lost, and no file is scored against the wrong frame."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -8,9 +9,10 @@ import sys
 import numpy as np
 import pytest
 
-from kinect2_kde_unwrap import Decoder, open_recording
+from kinect2_kde_unwrap import Decoder, UnavailableError, open_recording
 from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.evaluation.depth_files import write_truth
+from kinect2_kde_unwrap.extras import require
 from kinect2_kde_unwrap.recordings.directory import write_directory
 from support import scenes
 from support.calibrations import ROS_CAMERA
@@ -169,3 +171,27 @@ def test_a_wrong_argument_is_one_line(capsys):
         main(["decode", "x", "-o", "y", "--radius", "wide"])
     printed = capsys.readouterr().err
     assert printed.count("\n") == 1 and "--radius" in printed
+
+
+@pytest.mark.parametrize("version", [2, 3, "too large to hash"])
+def test_an_edit_that_keeps_the_size_is_never_deleted(decode, tmp_path, version, monkeypatch):
+    marker, file = tmp_path / "out/.kinect2-kde", tmp_path / "out/camera.yaml"
+    if version == "too large to hash":
+        monkeypatch.setattr("kinect2_kde_unwrap.outputs.files._MOST_HASHED_BYTES", 0)
+    for _ in range(2):  # an untouched folder of this version is replaced
+        decode()
+        if version == 2:
+            marker.write_text(json.dumps({"files": json.loads(marker.read_text())["files"]}))
+    before = file.stat()
+    file.write_text(edited := file.read_text().replace("512", "513"))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns + 10**10 * (version == 2)))
+    assert "camera.yaml" in decode(status=1) and file.read_text() == edited
+
+
+def test_a_missing_system_library_is_named(monkeypatch):
+    def fail(name):
+        raise ImportError("libusb-1.0.so.0: cannot open shared object file: No such file")
+
+    monkeypatch.setattr("importlib.import_module", fail)
+    with pytest.raises(UnavailableError, match=r"library libusb-1.0.so.0.*libusb-1.0-0"):
+        require("open3d")

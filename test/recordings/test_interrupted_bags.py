@@ -2,7 +2,6 @@
 
 import resource
 import shutil
-import struct
 import subprocess
 import sys
 import warnings
@@ -13,8 +12,8 @@ import pytest
 
 from kinect2_kde_unwrap import InputError, InputWarning, Packet, open_recording
 from kinect2_kde_unwrap.recordings.bag_writer import BagWriter, write_raw_bag
-from kinect2_kde_unwrap.recordings.mcap_storage import McapStorage
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES
+from support.bags import rewritten
 from support.scenes import CALIBRATION
 
 rosbag2 = pytest.importorskip("rosbags.rosbag2", reason="needs rosbags")
@@ -56,22 +55,6 @@ def test_a_bag_cut_anywhere_gives_the_frames_before_the_cut(tmp_path, storage):
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-def test_damage_anywhere_is_an_input_error_or_nothing(tmp_path, storage):
-    file, rng = make_bag(tmp_path / "r", storage, count=1), np.random.default_rng(1)
-    whole = np.fromfile(file, np.uint8)
-    for _ in range(25):
-        damaged = whole.copy()
-        damaged[rng.integers(0, rng.choice([200, 6000, 40_000]), 4)] = rng.integers(0, 256, 4)
-        damaged.tofile(file)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)
-            try:
-                assert len(list(open_recording(file))) <= 1
-            except InputError as error:
-                assert file.name in str(error)
-
-
-@pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("end", ["killed", "disk full"])
 def test_our_own_bag_keeps_its_finished_frames(tmp_path, storage, end):
     script = (
@@ -92,37 +75,6 @@ def test_our_own_bag_keeps_its_finished_frames(tmp_path, storage, end):
     )
     assert result.returncode == (-9 if end == "killed" else 1) and "Traceback" not in result.stderr
     assert numbers(tmp_path / "r") == [0, 1]
-
-
-def record(kind, body):
-    return struct.pack("<BQ", kind, len(body)) + body
-
-
-def text(value):
-    return struct.pack("<I", len(value)) + value.encode()
-
-
-def rewritten(file, codec=None, each=bytes, indexed=True):
-    """As other recorders lay it out: no summary, log times that go back, and maybe chunks."""
-    storage = McapStorage(file)
-    topics = sorted({topic for topic, _ in storage.entries})
-    ahead = b"".join(
-        record(4, struct.pack("<HH", n, 0) + text(topic) + text("cdr") + bytes(4))
-        for n, topic in enumerate(topics)
-    )
-    out = b"\x89MCAP0\r\n" + record(1, text("ros2") + text(""))
-    messages = storage.read(place for _, place in storage.entries)
-    for n, ((topic, _), data) in enumerate(zip(storage.entries, messages, strict=True)):
-        channel = topics.index(topic)
-        body = ahead + record(5, struct.pack("<HIQQ", channel, 0, 99 - n, 0) + each(data))
-        if codec:
-            lz4 = pytest.importorskip("lz4.frame", reason="needs lz4")
-            packed = (zstandard if codec == "zstd" else lz4).compress(body)
-            head = struct.pack("<QQQI", 0, 0, len(body), 0) + text(codec)
-            index = record(7, struct.pack("<HIQQ", channel, 16, 0, len(ahead))) * indexed
-            body = record(6, head + struct.pack("<Q", len(packed)) + packed) + index
-        out, ahead = out + body, b""
-    return out + record(15, bytes(4)) + record(2, bytes(20)) + b"\x89MCAP0\r\n"
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import Decoder, messages, open_recording
 from kinect2_kde_unwrap.color import ColorCamera, Colorizer
-from kinect2_kde_unwrap.ros.color_node import Pairing
+from kinect2_kde_unwrap.recordings.directory import write_directory
 from kinect2_kde_unwrap.ros.plumbing.conversion import LATCHED, build
 from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from support import board, scenes
+from support.calibrations import write_iai_color
 from support.graph import pixels
 
 ALL = ("bridge", "unwrap", "color")
@@ -49,7 +50,7 @@ def test_a_pairs_messages_have_one_stamp_and_the_librarys_values(graph, color_pa
         for made in expected
     )
     frames = [each.header.frame_id.split("_")[1] for each in (*outputs, info)]
-    assert frames == ["rgb", "rgb", "rgb", "ir", "ir", "rgb"]
+    assert frames == ["rgb", "rgb", "rgb", "ir", "ir", "ir", "rgb"]
     assert (info.width, list(info.k)) == (960, pytest.approx(colorizer.lens.matrix.ravel()))
     assert [field.name for field in outputs[-1].fields] == ["x", "y", "z", "rgb"]
     assert bytes(graph.next_message("raw/color").data) == scenes.room_color().data
@@ -137,19 +138,39 @@ def test_the_colour_frame_is_in_tf(graph):
     assert placed.transform.translation.x == pytest.approx(0.052, abs=1e-4)
 
 
-def test_pairing_takes_either_order_and_no_stale_frame():
-    pairing, lead_ns = Pairing(), 10_900_000
-    arrivals = "c0 d0 d1 d2 c2 c4 d5 c6 c7 c8 d6 d8".split()
-    found = [
-        (
-            name,
-            pairing.add(name[0] == "c", int(name[1]) * FRAME_NS - lead_ns * (name[0] == "c"), name),
-        )
-        for name in arrivals
-    ]
-    assert [pair for pair in found if pair[1]] == [
-        ("d0", "c0"),
-        ("c2", "d2"),
-        ("d6", "c6"),
-        ("d8", "c8"),
-    ]
+@pytest.fixture(scope="module")
+def dim_path(tmp_path_factory):
+    """Colour at half the rate, on the odd frames."""
+    path, room = tmp_path_factory.mktemp("recordings") / "dim", scenes.simulator("room")
+    colors = (replace(scenes.room_color(), stamp_ns=n * FRAME_NS - 10_900_000) for n in (1, 3))
+    write_directory(path, scenes.CALIBRATION, room.packets(4), room.color_calibration, colors)
+    return path
+
+
+@pytest.mark.parametrize("node", ["bridge", "unwrap"])
+def test_a_rate_limit_keeps_the_frames_with_colour(graph, dim_path, node):
+    limit = "-p", f"{node}:max_rate:=1"
+    graph.start("nodes", *limit, nodes=ALL, recording=dim_path, color=True, rate=8)
+    depths, pairs = graph.listen("depth/image_rect"), graph.listen("depth_registered/image_rect")
+    graph.wait(lambda: len(pairs) >= 3)
+    stamps = [[messages.stamp_ns(each.header) for each in inbox] for inbox in (depths, pairs)]
+    assert stamps[1][-3:] == [each for each in stamps[0] if each <= stamps[1][-1]][-3:]
+    if node == "unwrap":  # which does not throttle a reader of colour alone
+        colors, last = graph.listen("color/image_rect"), pairs[-1]
+        graph.wait(lambda: len(colors) >= 9)
+        assert len(pairs) - 1 - pairs.index(last) <= 5
+        graph.together("color/image_rect", "depth_registered/image_rect")
+
+
+def test_the_frame_is_named_and_the_cloud_thinned_with_half_a_calibration(
+    graph, color_path, tmp_path
+):
+    (write_iai_color(tmp_path / "c") / "calib_pose.yaml").unlink()
+    given = {"recording": color_path, "color": True, "rate": 4, "calibration": tmp_path / "c"}
+    own = "-p", "bridge:color_frame_id:=eye", "-p", "color:cloud_stride:=4"
+    nodes = graph.start("nodes", *own, nodes=ALL, **given)
+    topics = "color/image_rect", "depth_registered/points", "depth/image_color", "depth/camera_info"
+    color, cloud, on_depth, info = graph.together(*topics)
+    assert (color.header.frame_id, cloud.width, cloud.height) == ("eye", 128, 106)
+    assert (on_depth.header, on_depth.width) == (info.header, info.width)
+    assert "factory's pose" in nodes.log

@@ -18,7 +18,7 @@
 #define __device__
 #define __shared__
 #define __forceinline__ inline __attribute__((always_inline))
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define UNCHECKED __attribute__((no_sanitize("kernel-address"), noipa))
 #define HOOK UNCHECKED __attribute__((visibility("hidden")))

@@ -137,7 +137,7 @@ class ndarray:
 
 def declarations(code):
     """Each kernel's parameter types."""
-    pattern = r"__global__ void(?: __launch_bounds__\(\w+\))?\s+(\w+)\(([^)]*)\)"
+    pattern = r"__global__ void(?: __launch_bounds__\([\w, ]+\))?\s+(\w+)\(([^)]*)\)"
     return {
         name: [
             " ".join(re.sub(r"\bconst\b|__restrict__|\w+$", "", parameter).split())

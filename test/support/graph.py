@@ -39,7 +39,7 @@ def pixels(message):
 
 
 def kind_of(topic):
-    if topic == messages.COLOR_TOPIC:
+    if topic == messages.COLOR_TOPIC or "/compressed" in topic:
         return CompressedImage
     if topic == "scan":
         return LaserScan

@@ -1,6 +1,7 @@
 """What the nodes share: parameters from `Options`, topics, throttled warnings and diagnostics."""
 
 import re
+import threading
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -23,6 +24,7 @@ from ...errors import InputError, InputWarning, Kinect2Error
 from ...options import Spec
 from ...parameter_files import ROS_PARAMETERS, as_given, foreign_name
 from .links import Input, Output
+from .qos import QosOverrides
 
 _THROTTLE_S = 5.0
 _UPKEEP_S = 0.25
@@ -59,17 +61,25 @@ class BaseNode(Node):
         self, node_name: str, others_parameters: Collection[str] = (), **node_options: Any
     ) -> None:
         super().__init__(node_name, **node_options)
-        self._warned_at: dict[str, float] = {}
+        self._warning = threading.Lock()
+        self._warned: dict[str, tuple[float, int, str]] = {}  # when, repeats since, and the last
         self._own_outputs: list[Output] = []
         self._own_inputs: list[Input] = []
+        self._qos = QosOverrides({name: p.value for name, p in self._parameter_overrides.items()})
         try:
+            self._diagnostics = self.publisher(
+                DiagnosticArray, "/diagnostics", QoSProfile(depth=10)
+            )
             with self.logging_warnings():
                 self.start(self._given_parameters(others_parameters))
         except BaseException:
             self._close_topics()
             super().destroy_node()
             raise
-        self._diagnostics = self.publisher(DiagnosticArray, "/diagnostics", QoSProfile(depth=10))
+        for name in self._qos.given.keys() - self._qos.unused - self._parameters.keys():
+            self.declare_parameter(name, self._qos.given[name], ParameterDescriptor(read_only=True))
+        for name in sorted(self._qos.unused):
+            self.get_logger().warning(f"{name} has no effect here: this node has no such topic")
         self.every_second(self._publish_diagnostics)
         if self._own_inputs:
             self._every(_UPKEEP_S, self.upkeep)
@@ -102,6 +112,7 @@ class BaseNode(Node):
             self.declare_parameter(name, _to_ros(value), descriptor, ignore_override=True)
 
     def publisher(self, kind: type, topic: str, qos: QoSProfile) -> Output:
+        qos = self._qos.over(qos, self.resolve_topic_name(topic), "publisher")
         self._own_outputs.append(Output(self, kind, topic, qos))
         return self._own_outputs[-1]
 
@@ -121,7 +132,9 @@ class BaseNode(Node):
             except Exception as error:  # a node outlives any message
                 self.warn_throttled(f"ignoring a message on {topic}: {error}")
 
-        self._own_inputs.append(Input(self, kind, topic, guarded, profiles))
+        name = self.resolve_topic_name(topic)
+        chosen = [self._qos.over(qos, name, "subscription") for qos in profiles]
+        self._own_inputs.append(Input(self, kind, topic, guarded, chosen))
         self._own_inputs[-1].set_wanted(wanted)
         return self._own_inputs[-1]
 
@@ -147,17 +160,30 @@ class BaseNode(Node):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
             yield
-        for warning in caught:
-            if issubclass(warning.category, InputWarning):
-                self.get_logger().warning(str(warning.message))
+        ours = (each for each in caught if issubclass(each.category, InputWarning))
+        for message in dict.fromkeys(str(each.message) for each in ours):
+            self.get_logger().warning(message)
 
     def warn_throttled(self, message: str) -> None:
         """Each kind of warning is throttled by itself, so that one cannot hide another."""
-        kind, now = re.sub(r"[0-9]+|'.*?'", "", message), time.monotonic()
-        if now - self._warned_at.get(kind, -_THROTTLE_S) >= _THROTTLE_S:
-            recent = {k: at for k, at in self._warned_at.items() if now - at < _THROTTLE_S}
-            self._warned_at = {**recent, kind: now}
-            self.get_logger().warning(message)
+        kind = re.sub(r"[0-9]+|'.*?'", "", message)
+        with self._warning:
+            if kind in self._warned:
+                at, repeats, _ = self._warned[kind]
+                self._warned[kind] = at, repeats + 1, message
+                return
+            self._warned[kind] = time.monotonic(), 0, message
+        self.get_logger().warning(message)
+
+    def _count_warnings(self) -> None:
+        now = time.monotonic()
+        with self._warning:
+            for kind, (at, repeats, message) in list(self._warned.items()):
+                if now - at >= _THROTTLE_S:
+                    del self._warned[kind]
+                    if repeats:
+                        self._warned[kind] = now, 0, message
+                        self.get_logger().warning(f"{message} ({repeats} more times)")
 
     # rclpy's callbacks cannot turn 5 into 5.0, nor on Humble add a preset's values to a change.
     def set_parameters_atomically(self, parameter_list: list[Parameter]) -> SetParametersResult:
@@ -196,6 +222,7 @@ class BaseNode(Node):
         return given
 
     def _publish_diagnostics(self) -> None:
+        self._count_warnings()
         level, summary, values = self.report()
         status = DiagnosticStatus(
             level=level,

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from ...bridge_options import ColorOptions
 from ...color import ColorCamera, ColorFrame
-from ...messages import COLOR_INFO_TOPICS, COLOR_TOPICS, TF_TOPIC, color_frame_id, with_frame
-from ...products.colorizer import Colorizer
+from ...messages import COLOR_INFO_TOPICS, COLOR_TOPICS, TF_TOPIC, with_frame
 from ...products.table import needs_depth, on_color_grid
 from ...sensor.calibration import Intrinsics
 from .base_node import BaseNode
@@ -27,25 +27,35 @@ class ColorOutlets:
     def __init__(
         self,
         node: BaseNode,
-        full_size: bool,
+        size: str = "",
         topics: Mapping[str, str] = COLOR_TOPICS,
         info_topics: tuple[str, ...] = COLOR_INFO_TOPICS,
     ) -> None:
-        self.full_size = full_size
-        self._outlets, self._infos = Outlets(node, topics), InfoOutlets(node, info_topics)
-        self._colorizer: Colorizer | None = None
+        self._size = size  # or the options'
+        self._outlets = Outlets(node, topics, self.SOURCES)
+        self._infos = InfoOutlets(node, info_topics)
+        self._made_for: tuple[Any, ...] = ()
 
     @property
     def is_read(self) -> bool:
         return bool(self._outlets.wanted()) or self._infos.is_read
+
+    @property
+    def skipped(self) -> int:
+        return self._outlets.skipped
+
+    def close(self) -> None:
+        self._outlets.close()
 
     def products(self) -> set[str]:
         return {self.SOURCES.get(name, name) for name in self._outlets.wanted()}
 
     def publish(
         self,
+        options: ColorOptions,
         camera: ColorCamera,
         lens: Intrinsics,
+        frame_id: str,
         color: ColorFrame,
         header: Any,
         depth: NDArray | None,
@@ -53,31 +63,24 @@ class ColorOutlets:
         """`header` has the pair's stamp and the IR camera's frame."""
         if not self.is_read:
             return
-        colorizer, names = self._colorizer_for(camera, lens), self.products()
-        names = {name for name in names if depth is not None or not needs_depth(name)}
+        if self._made_for != (options, camera, lens):
+            sized = options.replace(size=self._size or options.size)
+            self._colorizer, self._made_for = sized.colorizer(camera, lens), (options, camera, lens)
+        colorizer, color_header = self._colorizer, with_frame(header, frame_id)
+        names = {name for name in self.products() if depth is not None or not needs_depth(name)}
         out = {name: self._outlets.buffer(name, *colorizer.layout(name)) for name in names}
         products = colorizer.products(color, depth, names, out)
-        color_header = with_frame(header, color_frame_id(header.frame_id))
         if self._infos.is_read:
-            self._infos.publish(build.rectified_info(color_header, colorizer.lens, colorizer.size))
+            info = build.rectified_info(color_header, colorizer.lens, colorizer.size)
+            # The registered depth's goes only with that depth, unless it is read alone.
+            self._infos.publish(info, 1 if len(names) < len(self.products()) else None)
         for name in self._outlets.wanted():
             if (source := self.SOURCES.get(name, name)) in products:
                 own_header = color_header if on_color_grid(source) else header
-                self._outlets.publish(name, self._message(own_header, name, products[source]))
+                self._outlets.publish(name, *self._message(own_header, name, products[source]))
 
-    def _colorizer_for(self, camera: ColorCamera, lens: Intrinsics) -> Colorizer:
-        kept = self._colorizer
-        if kept and (kept.camera, kept.depth_lens, kept.full_size) == (
-            camera,
-            lens,
-            self.full_size,
-        ):
-            return kept
-        self._colorizer = Colorizer(camera, lens, self.full_size)
-        return self._colorizer
-
-    def _message(self, header: Any, name: str, product: NDArray) -> Any:
-        return build.product(header, name, product)
+    def _message(self, header: Any, name: str, product: NDArray) -> tuple[Any, NDArray]:
+        return build.product(header, name, product), product
 
 
 class IaiOutlets(ColorOutlets):
@@ -96,25 +99,28 @@ class IaiOutlets(ColorOutlets):
         }
         if prefix == "qhd":
             topics |= {"color_in_depth": "sd/image_color_rect", "color_points": "sd/points"}
-        super().__init__(node, prefix == "hd", topics, (f"{prefix}/camera_info",))
+        super().__init__(
+            node, "full" if prefix == "hd" else "half", topics, (f"{prefix}/camera_info",)
+        )
 
-    def _message(self, header: Any, name: str, product: NDArray) -> Any:
+    def _message(self, header: Any, name: str, product: NDArray) -> tuple[Any, NDArray]:
         if name in self.SOURCES:
-            return build.image(header, np.asarray(Image.fromarray(product).convert("L")), "8UC1")
+            grey = np.asarray(Image.fromarray(product).convert("L"))
+            return build.image(header, grey, "8UC1"), grey
         if product.dtype != np.uint8:
             return super()._message(header, name, product)
         swapped = self._outlets.buffer(f"{name} as bgr", product.shape, product.dtype)
         for channel in range(3):
             swapped[..., channel] = product[..., 2 - channel]
-        return build.image(header, swapped, "bgr8")
+        return build.image(header, swapped, "bgr8"), swapped
 
 
 class FrameBroadcaster(Broadcaster):
     def __init__(self, node: BaseNode) -> None:
         super().__init__(node, TF_TOPIC, LATCHED, "the colour frame")
-        self._placed: tuple[ColorCamera, str] | None = None
+        self._placed: tuple[ColorCamera, str, str] | None = None
 
-    def place(self, camera: ColorCamera, header: Any) -> None:
-        if self._placed != (camera, header.frame_id):
-            self._placed = camera, header.frame_id
-            self.send(lambda build: build.color_transform(header, camera))
+    def place(self, camera: ColorCamera, header: Any, child: str) -> None:
+        if self._placed != (camera, header.frame_id, child):
+            self._placed = camera, header.frame_id, child
+            self.send(lambda build: build.color_transform(header, camera, child))

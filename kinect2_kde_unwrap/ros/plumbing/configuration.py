@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backends.base import check_fits_kinect
 from ...decoder import Decoder
-from ...parameter_files import UnwrapOptions, split_parameters
+from ...parameter_files import UnwrapOptions
 from ...sensor.calibration import PAPER_INTRINSICS, Calibration
 from ...sensor.calibration_files import UserCalibration, load_user_calibration
 from ...sensor.packet import HEIGHT, WIDTH
@@ -15,15 +15,21 @@ from ...settings import PRESETS, Settings
 
 
 def user_calibration(options: UnwrapOptions) -> UserCalibration:
+    options.warn_of_idle()
     if not options.calibration:
         return UserCalibration()
-    return load_user_calibration(options.calibration, options.serial)
+    user = load_user_calibration(options.calibration, options.serial)
+    user.apply(placeholder_calibration())  # refuses at once what it would refuse later
+    return user
+
+
+def placeholder_calibration() -> Calibration:
+    return Calibration(np.zeros((3, HEIGHT, WIDTH), np.uint16), PAPER_INTRINSICS)
 
 
 def new_decoder(options: UnwrapOptions, settings: Settings) -> Decoder:
     """Made before the calibration comes, so that the first packet waits for no compile."""
-    placeholder = Calibration(np.zeros((3, HEIGHT, WIDTH), np.uint16), PAPER_INTRINSICS)
-    return Decoder(placeholder, settings, options.backend)
+    return Decoder(placeholder_calibration(), settings, options.backend)
 
 
 @dataclass(frozen=True)
@@ -34,17 +40,24 @@ class Configuration:
     settings: Settings
     user: UserCalibration
     decoder: Decoder
+    is_ranking_given: bool = False
 
     def changed(self, changes: dict[str, Any]) -> tuple["Configuration", dict[str, Any]]:
         """The new one, and the parameters that change with it; or raise."""
         old, user, decoder = self.options, self.user, self.decoder
         if "preset" in changes:
             changes = PRESETS[old.replace(preset=changes["preset"]).preset] | changes
-        options, settings = split_parameters(asdict(old) | asdict(self.settings) | changes)
+        own = {name: value for name, value in changes.items() if name in old.specs()}
+        is_given = self.is_ranking_given or "ranking" in changes
+        kept = {"ranking": self.settings.ranking} if is_given else {}
+        options = old.replace(**own)
+        settings = self.settings.replace(**kept | {k: changes[k] for k in changes.keys() - own})
         check_fits_kinect(settings)
+        settings.warn_of_idle(self.settings.idle(backend=old.backend), backend=options.backend)
         if changes.keys() & {"calibration", "serial"}:
             user = user_calibration(options)
         if (options.backend, settings.cuda_device) != (old.backend, self.settings.cuda_device):
             decoder = new_decoder(options, settings)
         values = asdict(options) | asdict(settings)
-        return Configuration(options, settings, user, decoder), {k: values[k] for k in changes}
+        new = Configuration(options, settings, user, decoder, is_given)
+        return new, {name: values[name] for name in (*changes, "ranking")}

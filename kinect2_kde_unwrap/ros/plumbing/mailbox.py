@@ -37,6 +37,11 @@ class Mailbox(Generic[T]):
             self._changed.notify()
         return replaced
 
+    def offer(self, item: T) -> bool:
+        """Puts it only if it takes no other's place, and returns whether it did."""
+        with self._changed:
+            return len(self._items) < self._capacity and not self.put(item)
+
     def close(self) -> None:
         with self._changed:
             self._closed = True

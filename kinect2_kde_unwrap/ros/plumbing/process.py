@@ -7,6 +7,7 @@ import re
 import signal
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +18,7 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from ...bridge_options import BridgeOptions
-from ...errors import InputError, Kinect2Error, UnavailableError
+from ...errors import IdleSettingWarning, InputError, Kinect2Error, UnavailableError
 from ...extras import hiding
 from ...parameter_files import Sections, UnwrapOptions, format_sections, read_sections, unused_file
 from ...transport import profile_environment, remove_abandoned_segments
@@ -54,14 +55,16 @@ def _assignment(text: str, file: Path) -> list[str]:
     ROS would read a serial number that begins with 0 as octal, and would apply `node:name:=value`
     only in the root namespace.
     """
-    match = re.fullmatch(r"(?:(\w+):)?(\w+):=(.+)", text)
+    match = re.fullmatch(r"(?:(\w+):)?([\w./]+):=(.+)", text)
     if not match:
         return ["-p", text]
     node, name, value = match.groups()
     value = f"'{value}'" if name in _TEXT_PARAMETERS and value.isdigit() else value
-    if not node:
+    if not node and "/" not in name:
         return ["-p", f"{name}:={value}"]
-    file.write_text(f"/**/{node}:\n  ros__parameters:\n    {name}: {value}\n", "utf-8")
+    file.write_text(
+        f"/**{f'/{node}' if node else ''}:\n  ros__parameters:\n    {name}: {value}\n", "utf-8"
+    )
     return ["--params-file", str(file)]
 
 
@@ -84,8 +87,10 @@ def _rewritten(arguments: list[str], folder: str, files: dict[str, Sections]) ->
 def _init(arguments: list[str]) -> dict[str, Sections]:
     """Returns the parameter files."""
     remove_abandoned_segments()
-    with suppress(UnavailableError):
+    try:
         os.environ.update(profile_environment())
+    except UnavailableError as error:
+        print(f"warning: {error}; large messages may be lost", file=sys.stderr)
     files: dict[str, Sections] = {}
     with tempfile.TemporaryDirectory() as folder:
         rewritten = _rewritten(arguments, folder, files)
@@ -125,6 +130,7 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
+    warnings.simplefilter("ignore", IdleSettingWarning)  # the nodes log these themselves
     keep_freed_memory()
     sys.setswitchinterval(_SWITCH_S)
     try:

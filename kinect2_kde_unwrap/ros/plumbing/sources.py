@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 
 from ...bridge_options import BridgeOptions
 from ...color import ColorFrame
@@ -33,7 +34,7 @@ def open_source(options: BridgeOptions) -> Source:
     if options.source == "simulator":
         scene = scene_named(options.scene, options.seed)
         return lambda outlet: _simulate(outlet, scene)
-    if options.source == "device" or (options.source == "auto" and not options.recording):
+    if options.switches()["source"] == "device":
         load_shim()
         return stream
     if not options.recording:
@@ -52,6 +53,7 @@ def open_source(options: BridgeOptions) -> Source:
     held = list(map(_sendable, moments())) if len(recording) <= _MAX_HELD else None
 
     def replay(outlet: Outlet) -> None:
+        recording.warn = cache(outlet.warn_throttled)  # type: ignore[method-assign,assignment]
         if options.color and not recording.color_count:
             outlet.warn_throttled(f"{recording.path} has no colour frames")
         outlet.announce(recording.calibration, recording.color_calibration)

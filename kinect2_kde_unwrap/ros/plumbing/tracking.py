@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from ... import messages
 from ...color import ColorCamera, FactoryColor
+from ...color.calibration_files import UserColor
 from ...errors import InputError
 from ...messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC
 from ...sensor.calibration import Calibration, Intrinsics
@@ -71,12 +73,16 @@ class CalibrationTracker:
                 self.calibration, self._lack = None, str(error)
 
 
+@lru_cache(maxsize=4)
+def _laid_over(user: UserColor, factory: ColorCamera | None) -> ColorCamera:
+    """The same object for the same inputs, so that its tables are made once."""
+    return user.over(factory)
+
+
 class ColorTracker:
     """The colour camera: the user's, or else one fitted to the factory's numbers."""
 
-    def __init__(
-        self, node: BaseNode, user: ColorCamera | None, changed: Callable[[], None]
-    ) -> None:
+    def __init__(self, node: BaseNode, user: UserColor | None, changed: Callable[[], None]) -> None:
         self.user, self._changed = user, changed
         self.header: Any = None  # of the IR camera
         self._ir: Intrinsics | None = None
@@ -94,10 +100,9 @@ class ColorTracker:
     def current(self) -> tuple[ColorCamera, Intrinsics]:
         """With the lens that the depth is made with."""
         lens, factory = self._depth_lens or (self._ir and self._ir.to_ros()), self._factory
-        if lens and self.user:
-            return self.user, lens
-        if lens and factory:
-            return ColorCamera.fitted(factory, lens), lens
+        fitted = ColorCamera.fitted(factory, lens) if lens and factory else None
+        if lens and (camera := _laid_over(self.user, fitted) if self.user else fitted):
+            return camera, lens
         missing = COLOR_CALIBRATION_TOPIC if self._ir else INTRINSICS_TOPIC
         raise InputError(f"no colour calibration yet: waiting for {missing}, or set 'calibration'")
 
