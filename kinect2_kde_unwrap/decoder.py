@@ -201,6 +201,9 @@ class Decoder:
 
     def _load_kernels(self) -> None:
         """Compiles or loads those of the products now, so that no frame waits."""
+        from .navigation.planes import load_kernels
+
+        load_kernels()
         job = self._job(np.zeros(0), PRODUCTS.keys() - MEASUREMENTS)
         job.navigator, job.settings = Navigator(), job.settings.replace(mount_height=1)
         for name in PLANES:

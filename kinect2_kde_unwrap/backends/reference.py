@@ -12,7 +12,7 @@ from ..method.hypotheses import KINECT
 from ..method.pipeline import Pixels, estimate
 from ..method.runs import ROWS, measure_runs
 from ..method.sums import unexplained_sums
-from ..method.survey import MIN_NOISE, Survey, survey
+from ..method.survey import MIN_NOISE, Survey, fit_sums, survey
 from ..method.turn import Turn, align, measure_misfits
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import WHITE_AMPLITUDE, camera_of, depth_offset_m, illumination
@@ -27,6 +27,8 @@ class _Sampler:
 
     def runs(self, turn: Turn) -> NDArray:
         return measure_runs(align(self._samples, turn, ROWS), self._offsets)
+
+    fit_sums = staticmethod(fit_sums)
 
     def misfits(self, turn: Turn, *tried: NDArray) -> NDArray:
         return measure_misfits(self._samples, turn, *tried)

@@ -23,9 +23,9 @@ MIN_NOISE = 0.5
 # The quiet quantile of a segment's `SUM_NOISE`, over its variance.
 _SUM_QUANTILE_OF_UNIT = 0.84
 # How large each term may well be, which decides only where the frame does not.
-_PRIOR = np.diag(np.tile([100.0, 0.4, 0.3, 0.3], 3) ** -2)
+PRIOR = np.diag(np.tile([100.0, 0.4, 0.3, 0.3], 3) ** -2)
 # The share of a run's signal by which the fit may miss it: at first, and from then on.
-_SLACK = (0.1, 0.02, 0.01)
+SLACK = (0.1, 0.02, 0.01)
 _FOREIGN_PERCENTILE, _FOREIGN_MARGIN, _LEAST_RUNS = 50, 0.02, 24
 # That noise also weakens the harmonic that the model gives the dimmest pixels.
 _MODEL_MARGIN = 0.1
@@ -52,9 +52,10 @@ class Survey:
 
 
 class Sampler(Protocol):
-    """A back end's way to `runs.measure_runs` and `turn.measure_misfits`, for one packet."""
+    """A back end's way to `runs.measure_runs`, `fit_sums` and `turn.measure_misfits`, for a packet."""
 
     def runs(self, turn: Turn) -> NDArray: ...
+    def fit_sums(self, runs: NDArray, variance: float) -> tuple[NDArray, NDArray]: ...
     def misfits(
         self, turn: Turn, chosen: NDArray, rates: NDArray, model: NDArray, scales: NDArray
     ) -> NDArray: ...
@@ -77,11 +78,11 @@ def fit_sums(runs: NDArray, variance: float, shared: float = 0.0) -> tuple[NDArr
     mixing = np.eye(3) - (1 - shared) / 3
     pairs, mixed = mixing.repeat(TERMS, 0).repeat(TERMS, 1), (mixing @ sums)[..., None]
     misses: NDArray | float = 0.0
-    for slack in _SLACK:
+    for slack in SLACK:
         # Cauchy's weights, so that moving edges teach nothing.
         weighted = flat / (variance + slack**2 * power + misses)
         known = (weighted.reshape(terms.shape) @ mixed).ravel()
-        model = np.linalg.solve(weighted @ flat.T * pairs + _PRIOR, known).reshape(3, 1, TERMS)
+        model = np.linalg.solve(weighted @ flat.T * pairs + PRIOR, known).reshape(3, 1, TERMS)
         left = sums - (model @ terms)[:, 0]
         misses = (mixing @ left * left).sum(axis=0) / 4
     return model[:, 0], left
@@ -105,7 +106,7 @@ def _make_sense(runs: NDArray, quiet: float, claimed: NDArray) -> bool:
     return not _phasors_agree(runs[:, worst], signal[worst] / quiet)
 
 
-def _survey_runs(runs: NDArray, settings: Settings, min_noise: float) -> Survey:
+def _survey_runs(sampler: Sampler, runs: NDArray, settings: Settings, min_noise: float) -> Survey:
     measured = (_quiet(runs[planes.PHASOR_NOISE]) / NOISE_QUANTILE_OF_UNIT) ** 0.5
     noise = max(settings.sensor_noise or measured, min_noise)
     if settings.noise_model != "measured":
@@ -119,7 +120,7 @@ def _survey_runs(runs: NDArray, settings: Settings, min_noise: float) -> Survey:
     if np.count_nonzero(sound) < _LEAST_RUNS:
         return Survey(noise)
     runs = (paired if sound.all() else paired[..., sound]).reshape(len(runs), -1)
-    model, left = fit_sums(runs, white / RUN)
+    model, left = sampler.fit_sums(runs, white / RUN)
     # The model is evaluated on noisy phasors, and a third harmonic triples their phase noise.
     added = noise**2 * float((model**2 @ [0, 1, 5, 5]).mean())
     # What the sums have beyond the phasors' noise may be a column's own, and so in both rows.
@@ -150,8 +151,8 @@ def _survey_runs(runs: NDArray, settings: Settings, min_noise: float) -> Survey:
 
 def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -> Survey:
     runs = sampler.runs(Turn())
-    found = _survey_runs(runs, settings, min_noise)
-    sound = runs[:, runs[planes.SUM_NOISE] > BLANK_VARIANCE]
+    found = _survey_runs(sampler, runs, settings, min_noise)
+    sound = runs[: planes.PHASORS].compress(runs[planes.SUM_NOISE] > BLANK_VARIANCE, axis=1)
     if settings.noise_model != "measured" or not sound.size:
         return found
     level = quantile(sound[: planes.SUM_TERMS].sum(axis=0), 50) / (9 * SUM_SCALE)
@@ -164,5 +165,5 @@ def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -
     if not rate:
         return found
     turn = replace(still, rate=rate, shear=shear)
-    aligned = _survey_runs(sampler.runs(turn), settings, min_noise)
+    aligned = _survey_runs(sampler, sampler.runs(turn), settings, min_noise)
     return replace(aligned, pixel_offset=found.pixel_offset, turn=turn)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +14,7 @@ MAX_DISTANCE_M = 5.0
 THINNED = np.s_[..., 3::8, 8::16]
 _HEIGHTS_M, _PITCHES, _ROLL = (0.12, 2.1), (-0.3, 1.0), 0.7
 _HINT_M, _HINT_ANGLE = 0.12, 0.2
-_CANDIDATES, _LEAST_POINTS, _STEEP_SHARE = 96, 14, 0.25
-# What any point on a plane counts, beside up to 1 for being near; and the sine within
-# which a surface is upright.
-_ANY_POINT, _UPRIGHT = 0.2, 0.15
-# A point this far beneath a plane speaks against it.
-_BENEATH_M = 0.12
+_CANDIDATES = 96
 # Planes this near to each other are the same; and this near, a floor and a ramp on it.
 _SAME_M, _SAME_ANGLE, _RAMP_M, _RAMP_ANGLE = 0.06, 0.06, 0.3, 0.22
 # A floor that so many frames have shown is never given up for another.
@@ -63,8 +59,10 @@ class Floor:
         return abs(self.height_m - other.height_m) < metres and self.angle_to(other) < angle
 
 
-def _tolerance_m(points: NDArray) -> NDArray:
-    return 0.012 + 0.006 * points[2]
+def _kernels() -> Any:
+    from . import planes  # Numba takes a second to import
+
+    return planes
 
 
 def _fits_mount(down: NDArray, heights: NDArray, settings: Settings) -> NDArray:
@@ -78,75 +76,42 @@ def _fits_mount(down: NDArray, heights: NDArray, settings: Settings) -> NDArray:
     return fits
 
 
-def _candidates(grid: NDArray, settings: Settings) -> tuple[NDArray, NDArray, NDArray]:
-    """Planes through nearby triples of points: normals and heights of some that fit the mount, and
-    a sample of all the normals."""
-    normals, corners = [], []
-    for rows, columns in ((2, 1), (5, 3)):
-        corner = grid[:, rows:, :-columns]
-        sides = grid[:, rows:, columns:] - corner, grid[:, :-rows, :-columns] - corner
-        normals.append(np.cross(*sides, axis=0).reshape(3, -1))
-        corners.append(corner.reshape(3, -1))
-    down = np.hstack(normals)
-    down /= np.sqrt((down**2).sum(axis=0)) + 1e-12
-    heights = (down * np.hstack(corners)).sum(axis=0)
-    down, heights = down * np.sign(heights), np.abs(heights)
-    fitting = np.flatnonzero(_fits_mount(down, heights, settings))
-    chosen = fitting[np.linspace(0, fitting.size - 1, min(fitting.size, _CANDIDATES)).astype(int)]
-    return down[:, chosen], heights[chosen], down[:, np.flatnonzero(heights > 0)[::4]]
-
-
 def _steepest_first(points: NDArray, down: NDArray) -> NDArray:
-    return points[:, np.argsort(-(down @ points) / np.sqrt((points**2).sum(axis=0)))]
-
-
-def _nearness(count: int) -> NDArray:
-    """Weights of points in that order. The floor is what the steepest rays meet."""
-    return np.exp(np.arange(count, dtype=np.float32) * np.float32(-1 / (_STEEP_SHARE * count + 1)))
-
-
-def _scores(points: NDArray, normals: NDArray, down: NDArray, heights: NDArray) -> NDArray:
-    """Under a seat, steeper rays than its own go deeper; beyond a drop, and in a mirror, only
-    flatter ones do. Most other surfaces stand upright on a floor."""
-    beneath, weights = down.T @ points - heights[:, None], _nearness(points.shape[1])
-    on = np.abs(beneath) < _tolerance_m(points)
-    support = on @ weights
-    against = (beneath > _BENEATH_M) & (weights > (support / (on.sum(axis=1) + 1))[:, None])
-    score = support - 2 * (against @ weights) + _ANY_POINT * on.sum(axis=1)
-    upright = np.maximum(1 - (down.T @ normals / _UPRIGHT) ** 2, 0).mean(axis=1)
-    return score * (1 + 2 * upright)
+    order = np.argsort(-(down @ points) / np.sqrt(np.einsum("ij,ij->j", points, points)))
+    return np.ascontiguousarray(points.take(order, axis=1), np.float64)
 
 
 def refine(floor: Floor, points: NDArray) -> Floor | None:
     """The best plane through the points near this one; None if they are too few."""
-    plane, tolerance = floor.down / floor.height_m, _tolerance_m(points)
-    trust = _nearness(len(tolerance)) / tolerance**2
-    for width in (2.5, 1.5, 1.2):
-        miss = (plane @ points - 1) / (np.sqrt(plane @ plane) * width * tolerance)
-        weights = np.maximum(1 - miss**2, 0) ** 2 * trust
-        count, weighted = np.count_nonzero(weights), points * weights
-        # The old plane counts a little, so that a strip of floor cannot tilt it.
-        prior = 0.003 * weights.sum() * np.eye(3)
-        if count < _LEAST_POINTS:
-            return None
-        plane = np.linalg.solve(weighted @ points.T + prior, weighted.sum(axis=1) + prior @ plane)
+    count = _kernels().fit_plane(points, plane := floor.down / floor.height_m)
     height_m = float(plane @ plane) ** -0.5
-    return Floor(plane * height_m, height_m, count)
+    return Floor(plane * height_m, height_m, count) if count else None
 
 
 def find_floor(grid: NDArray, points: NDArray, settings: Settings) -> Floor | None:
-    down, heights, normals = _candidates(grid, settings)
-    if not heights.size:
+    seen = np.empty((4, 2 * grid[0].size))
+    seen = seen[:, : _kernels().planes_through(grid, seen)]
+    fitting = np.flatnonzero(_fits_mount(seen[:3], seen[3], settings))
+    if not fitting.size:
         return None
-    points = _steepest_first(points, np.median(down, axis=1))
-    best = np.argsort(_scores(points, normals, down, heights))[-4:]
-    refined = (refine(Floor(down[:, each], float(heights[each])), points) for each in best)
-    floors = [each for each in refined if each]
+    count = min(fitting.size, _CANDIDATES)
+    planes = seen.T[fitting[np.arange(count) * (fitting.size - 1) // max(count - 1, 1)]]
+    usual_down = np.sort(planes[:, :3], axis=0)[count // 2]
+    points, normals = _steepest_first(points, usual_down), seen[:3, ::4].copy()
+
+    def scores(planes: NDArray) -> NDArray:
+        _kernels().score(
+            points, normals, np.ascontiguousarray(planes), out := np.empty(len(planes))
+        )
+        return out
+
+    best = planes[np.argsort(scores(planes))[-4:]]
+    floors = [floor for each in best if (floor := refine(Floor(each[:3], each[3]), points))]
     if not floors:
         return None
-    down, heights = np.array([f.down for f in floors]).T, np.array([f.height_m for f in floors])
-    scores = _scores(points, normals, down, heights) * _fits_mount(down, heights, settings)
-    return floors[int(scores.argmax())] if scores.max() > 0 else None
+    planes = np.array([[*floor.down, floor.height_m] for floor in floors])
+    final = scores(planes) * _fits_mount(planes.T[:3], planes.T[3], settings)
+    return floors[int(final.argmax())] if final.max() > 0 else None
 
 
 class FloorTracker:
@@ -159,7 +124,10 @@ class FloorTracker:
 
     def update(self, grid: NDArray, settings: Settings) -> Floor | None:
         """`grid` is a thinned image of points, as (axis, row, column), with NaN for none."""
-        points, known = grid[:, grid[2] < MAX_DISTANCE_M], self._known
+        points, known = (
+            grid.reshape(3, -1).compress(grid[2].ravel() < MAX_DISTANCE_M, axis=1),
+            self._known,
+        )
         again = known and refine(known, _steepest_first(points, known.down))
         settled = self._evidence >= _SETTLED_FRAMES
         if settled and known and again and again.is_near(known) and self._holds(again, points):

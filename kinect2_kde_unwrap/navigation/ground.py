@@ -29,6 +29,7 @@ from .layout import (
 
 # The tangents of the angles below the horizon that a walk samples, about two pixels apart.
 _DESCENTS = np.tan(np.radians(np.arange(85, -14, -0.3))).astype(np.float32)
+_RING_DISTANCES = (((np.arange(RINGS) + 0.5) / RINGS_A_ROOT_M) ** 2).astype(np.float32)
 # A floor may rise or fall by this slope, over a step of at most this length.
 _SLOPE, _LONGEST_STEP_M = 0.2, 0.15
 _LEAST_RAMP, _SLOPE_OVER_M = 0.045, 0.7
@@ -42,6 +43,7 @@ _BLACK_ALBEDO = 0.05
 _NOISE_ALONE, _SHOWS, PLAIN = 1.64, 2.2, 3.5
 # Of the first samples past the floor, so many must be dark or deep.
 _GAP_SAMPLES, _GAP_VOTES = 6, 4
+_HALF = np.float32(0.5)
 _WEAK = int(Flag.WEAK)
 
 
@@ -62,7 +64,7 @@ def _pixel(v: Any, sources: NDArray, ahead: float, aside: float, descent: float)
         return -1
     x = (ahead * v.forward[0] + aside * v.left[0] - descent * v.up[0]) / z
     y = (ahead * v.forward[1] + aside * v.left[1] - descent * v.up[1]) / z
-    column, row = x * v.lens[0] + v.lens[2] + 0.5, y * v.lens[1] + v.lens[3] + 0.5
+    column, row = x * v.lens[0] + v.lens[2] + _HALF, y * v.lens[1] + v.lens[3] + _HALF
     inside = 0 <= column < WIDTH and 0 <= row < HEIGHT
     return sources[np.uint64(int(row) * WIDTH + int(column))] if inside else -1
 
@@ -83,13 +85,15 @@ def _believed(level: float) -> float:
 def _lay_lids(
     lids: NDArray, first: int, last: int, level: float, slope: float, seen: float
 ) -> None:
-    for ring in range(first, last):
-        distance = ((ring + 0.5) / RINGS_A_ROOT_M) ** 2
+    base, rising, known = (
+        np.float32(_believed(level) + 0.02),
+        np.float32(_UNSEEN_SLOPE + slope),
+        np.float32(seen),
+    )
+    for ring in range(np.uint64(first), np.uint64(last)):
+        distance = _RING_DISTANCES[ring]
         lids[ring] = (
-            _believed(level)
-            + 0.02
-            + 0.0065 * distance
-            + (_UNSEEN_SLOPE + slope) * max(distance - seen, 0.0)
+            base + np.float32(0.0065) * distance + rising * max(distance - known, np.float32(0))
         )
 
 
@@ -103,40 +107,55 @@ def _note_standing(standing: NDArray, sector: int, distance: float) -> None:
         standing[sector, ring] = 2
 
 
+def new_samples() -> NDArray:
+    return np.empty((len(_DESCENTS), 9), np.float32)
+
+
 @stage
-def _walk(images: Images, sources: NDArray, v: Any, sector: int, ground: Ground) -> None:
+def _sample(images: Images, sources: NDArray, v: Any, sector: int, samples: NDArray) -> int:
+    """What a sector's pixels show. No step here waits for the one before, as the walk's do."""
     share = (sector + 0.5) * (2 / SECTORS) - 1
     length = math.hypot(share, 1 - abs(share))
-    ahead, aside, plane = (1 - abs(share)) / length, share / length, HEIGHT * WIDTH
-    lids, facts = ground.lids[sector], ground.facts
-    level, slope, seen, albedo, laid = 0.0, 0.0, 0.0, v.albedo * 1.0, 0
-    gap, dark, plain, deep, start = 0, 0, 0, 0, -1.0
-    edge, limit, skyline, backdrop = np.inf, np.inf, -np.inf, np.inf
+    ahead, aside = np.float32((1 - abs(share)) / length), np.float32(share / length)
+    count, plane = 0, np.uint64(HEIGHT * WIDTH)
     for descent in _DESCENTS:
         at = _pixel(v, sources, ahead, aside, descent)
-        if at < 0:
-            continue
-        i = np.uint64(at)
-        x, y, length = images.rays[i], images.rays[plane + at], images.rays[2 * plane + at]
-        rise = _dot(v.up, x, y)
-        run = math.sqrt(max(length * length - rise * rise, 1e-6))
-        is_sure = images.sure[i] > 0
-        z = images.sure[i] if is_sure else images.guess[i]
+        samples[count, 0], samples[count, 1] = descent, at
+        count += at >= 0
+    floor_noise = np.float32((_NOISE_ALONE * v.noise) ** 2)
+    for n in range(count):
+        out, i = samples[n], np.uint64(samples[n, 1])
+        x, y, length = images.rays[i], images.rays[plane + i], images.rays[plane + plane + i]
+        rise, amplitude = _dot(v.up, x, y), images.ir[i] * np.float32(1 / IR_SCALE)
+        out[1], out[2], out[3] = images.sure[i], images.guess[i], length
+        out[4], out[5] = rise, math.sqrt(max(length * length - rise * rise, np.float32(1e-6)))
+        # What a white floor would give here, and what there is.
+        sine, spread = max(-rise, np.float32(0)) / length, v.height * length * length
+        out[6] = np.float32(WHITE_AMPLITUDE) * sine * sine * sine / (spread * spread)
+        out[7] = math.sqrt(max(amplitude * amplitude - floor_noise, np.float32(0)))
+        out[8] = (images.confidence[i] > 0.1) + 2 * (images.flags[i] == _WEAK)
+    return count
+
+
+@stage
+def _walk(samples: NDArray, count: int, v: Any, sector: int, ground: Ground) -> None:
+    lids, facts = ground.lids[sector], ground.facts
+    level, slope, seen, albedo, laid = 0.0, 0.0, 0.0, v.albedo * 1.0, 0
+    gap, dark, plain, deep = 0, 0, 0, 0
+    start = v.height / max(samples[0, 0], 1e-3)
+    edge, limit, skyline, backdrop = np.inf, np.inf, -np.inf, np.inf
+    for n in range(count):
+        s = samples[n]
+        is_sure, length, rise, run, white, signal = s[1] > 0, s[3], s[4], s[5], s[6], s[7]
+        z, is_likely, is_weak = s[1] if is_sure else s[2], int(s[8]) % 2 == 1, s[8] > 1
         distance = z * run
         climb = _ramp(slope) * max(distance - seen, 0.0)
         above = v.height + z * rise - level - climb
-        if start < 0:
-            start = v.height / max(descent, 1e-3)
-        # What a white floor would give here, and what there is.
-        sine = max(-rise, 0.0) / length
-        white = WHITE_AMPLITUDE * sine**3 / (v.height * length * length) ** 2
-        amplitude = images.ir[i] / IR_SCALE
-        signal = math.sqrt(max(amplitude * amplitude - (_NOISE_ALONE * v.noise) ** 2, 0.0))
         expected, is_open = albedo * white, gap < _GAP_SAMPLES
         # A black thing may show the range of the floor whose light the lens scatters onto it.
         is_black = is_open and expected > 12 * v.noise and signal < 0.1 * expected
         is_raised = above + level - _believed(level) >= 0.016 + 0.005 * distance
-        is_level = (is_sure or images.confidence[i] > 0.1) and -_DROP_M < above and not is_raised
+        is_level = (is_sure or is_likely) and -_DROP_M < above and not is_raised
         if is_level and not is_black:
             step = max(distance - max(seen, start), 0.0) if seen else 0.05
             most = _SLOPE * min(step, _LONGEST_STEP_M)
@@ -157,11 +176,11 @@ def _walk(images: Images, sources: NDArray, v: Any, sector: int, ground: Ground)
                 backdrop = min(backdrop, distance)
             if v.height + (z + MAX_RANGE_M / length) * rise < 0:
                 _note_standing(ground.standing, sector, distance)
-                if signal * (z * length**3) ** 2 < _BLACK_ALBEDO * WHITE_AMPLITUDE:
+                if signal * (z * length * length * length) ** 2 < _BLACK_ALBEDO * WHITE_AMPLITUDE:
                     limit = min(limit, distance)
         elif is_open:
             gap += 1
-            is_dark = is_black or (images.flags[i] == _WEAK and signal < 0.5 * expected)
+            is_dark = is_black or (is_weak and signal < 0.5 * expected)
             dark += is_dark and expected > _SHOWS * v.noise
             plain += is_dark and expected > PLAIN * v.noise
             deep += is_sure and above <= -_DROP_M and expected > v.noise
@@ -175,6 +194,9 @@ def _walk(images: Images, sources: NDArray, v: Any, sector: int, ground: Ground)
 
 
 @kernel
-def walk_sectors(images: Images, sources: NDArray, view: NDArray, ground: Ground) -> None:
+def walk_sectors(
+    images: Images, sources: NDArray, view: NDArray, samples: NDArray, ground: Ground
+) -> None:
     for sector in range(SECTORS):
-        _walk(images, sources, view[0], sector, ground)
+        count = _sample(images, sources, view[0], sector, samples)
+        _walk(samples, count, view[0], sector, ground)

@@ -11,22 +11,24 @@ from . import layout
 from .floor import THINNED, Floor, FloorTracker, hinted_floor
 from .layout import RINGS, SECTOR_FACTS, SECTORS, VIEW, Ground, Images
 
-_USUAL_ALBEDO = 0.15
+_USUAL_ALBEDO, _REACH = 0.15, 4
+_NEIGHBOURS = (np.arange(-_REACH, _REACH + 1)[:, None] + np.arange(SECTORS)).clip(0, SECTORS - 1)
 _NO_CLOUD, _NO_SCAN = np.zeros((0, 0, 3), np.float32), np.zeros(0, np.float32)
 
 
 def _around(values: NDArray, reach: int) -> NDArray:
     """Each sector's neighbours, along a new first axis."""
-    return values[(np.arange(-reach, reach + 1)[:, None] + np.arange(SECTORS)).clip(0, SECTORS - 1)]
+    return values.take(_NEIGHBOURS[_REACH - reach : _REACH + reach + 1])
 
 
 def _floor_albedo(floor: Floor, points: NDArray, lengths: NDArray, ir: NDArray) -> float:
-    on = np.abs(np.tensordot(floor.down, points, 1) - floor.height_m) < 0.03
-    if np.count_nonzero(on) < 10:
+    on = np.flatnonzero(np.abs(floor.down @ points.reshape(3, -1) - floor.height_m) < 0.03)
+    if on.size < 10:
         return _USUAL_ALBEDO
-    ranges = points[2][on] * lengths[on]
-    albedos = ir[on] * ranges**3 * lengths[on] ** 4 / (IR_SCALE * WHITE_AMPLITUDE * floor.height_m)
-    return float(np.sort(albedos)[albedos.size // 4])
+    lengths = lengths.take(on)
+    spread = points[2].take(on) * lengths * lengths
+    albedos = np.sort(ir.take(on) * (spread * spread * spread * lengths))
+    return float(albedos[on.size // 4]) / (IR_SCALE * WHITE_AMPLITUDE * floor.height_m)
 
 
 class Navigator:
@@ -72,7 +74,8 @@ class Navigator:
             belief.fill_saturated(images, self._view)
         if self.floor:
             self._ground.standing.fill(0)
-            ground.walk_sectors(images, camera.rectify_source.ravel(), self._view, self._ground)
+            sources, samples = camera.rectify_source.ravel(), ground.new_samples()
+            ground.walk_sectors(images, sources, self._view, samples, self._ground)
             self._compare_sectors()
         else:  # everything is marked
             self._ground.lids.fill(-np.inf)

@@ -13,6 +13,7 @@ from ...simd.rows import PAD, STRIDE, aligned, get, put
 from ...simd.vector import Vec, maximum, splat, sqrt, sum_of_16
 from ..constants import CONSTANTS, note_turn
 from .demodulate import differences, phasor_of, raw_phasor, third_harmonic, turned, unexplained_sum
+from .fit import fit_sums
 from .turn import align_row, remove_offsets, shift_of
 from .unpack import unpack_row
 
@@ -124,12 +125,14 @@ def _measure_misfits(
 class RunSampler:
     """`misfits` reads the samples that `runs` has last unpacked, without a turn."""
 
+    fit_sums = staticmethod(fit_sums)
+
     def __init__(self) -> None:
         self._samples, self._work = aligned(len(ROWS), 9), aligned(RUN_PLANES)
         self._constants = np.zeros(1, CONSTANTS)
-        # Compiles or loads both kernels.
+        # Compiles or loads the kernels.
         self.of(np.zeros(USED_BYTES, np.uint8), np.zeros((HEIGHT, 3, 2, WIDTH), np.float32))
-        self.runs(Turn())
+        self.fit_sums(self.runs(Turn()), 1.0)
         self.misfits(Turn(), np.zeros(0, np.intp), np.zeros(0), np.zeros((3, 4)), np.zeros(3))
 
     def of(self, packet: NDArray, rotations: NDArray) -> "RunSampler":
