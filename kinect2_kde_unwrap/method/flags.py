@@ -31,3 +31,8 @@ def likeliest_cause(
     disturbed, culprit = motion + foreign, Flag.FOREIGN_LIGHT if foreign > 0 else Flag.MOTION
     clear = np.where(disturbed > variance, culprit, Flag.MULTIPATH)
     return np.where(power > CLEAR_SNR * variance, clear, Flag.WEAK)
+
+
+def any_saturated(flags: NDArray) -> bool:
+    """Of a whole image, eight pixels at a time."""
+    return bool(int(np.bitwise_or.reduce(flags.view(np.uint64), axis=None)) & 0x0202020202020202)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH
 from .adaptive import quantile
-from .flags import Flag
+from .flags import Flag, any_saturated
 
 _CELL, _RING, _RINGS, _MOST_THINGS = 8, 4, 16, 6
 # The halo ends where it adds less than this to the brightness beyond it.
@@ -57,8 +57,10 @@ def _halo(depth: NDArray, ir: NDArray, rings: NDArray) -> NDArray | None:
 
 def remove_glare(depth: NDArray, flags: NDArray, ir: NDArray, guess: NDArray) -> None:
     """Takes their depth from the pixels that a halo pulls forward, and flags them as multipath."""
+    if not any_saturated(flags):
+        return
     saturated = flags == np.uint8(Flag.SATURATED)
-    for top, bottom, left, right in _boxes(saturated) if saturated.any() else ():
+    for top, bottom, left, right in _boxes(saturated):
         if np.count_nonzero(saturated[top:bottom, left:right]) < _LEAST_PIXELS:
             continue
         reach = _RING * _RINGS

@@ -52,7 +52,7 @@ class Survey:
 
 
 class Sampler(Protocol):
-    """A back end's way to `runs.measure_runs`, `fit_sums` and `turn.measure_misfits`, for a packet."""
+    """A back end's way to `runs.measure_runs`, `fit_sums` and `turn.measure_misfits`."""
 
     def runs(self, turn: Turn) -> NDArray: ...
     def fit_sums(self, runs: NDArray, variance: float) -> tuple[NDArray, NDArray]: ...

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..method.flags import Flag
+from ..method.flags import any_saturated
 from ..sensor.geometry import WHITE_AMPLITUDE, Camera, rays_of
 from ..sensor.packet import HEIGHT, IR_SCALE, WIDTH
 from ..settings import Settings
@@ -70,7 +70,7 @@ class Navigator:
         )
         self._describe(camera, settings, albedo, noise)
 
-        if (planes["flags"] == np.uint8(Flag.SATURATED)).any():
+        if any_saturated(planes["flags"]):
             belief.fill_saturated(images, self._view)
         if self.floor:
             self._ground.standing.fill(0)

@@ -1,17 +1,16 @@
 """The functions of the products that are made from a packet."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..method.demodulation import demodulate, phase_turns
 from ..navigation.navigator import Navigator
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of, rays_of
-from ..sensor.packet import IR_MAX, unpack, unpack_tenth
+from ..sensor.packet import GAINS, IR_MAX, unpack, unpack_tenth
 from ..settings import Settings
 from .row import Job, Table
 
@@ -38,14 +37,21 @@ class PacketJob(Job):
 
     @cached_property
     def samples(self) -> NDArray:
-        return unpack(self.packet)
+        return unpack(self.packet, np.float32)
 
     @cached_property
     def phasors(self) -> NDArray:
-        """NaN where saturated."""
-        offsets = self.calibration.phase_offsets(self.settings.p0_scale)
-        saturated = np.isnan(self.samples).any(axis=1)
-        return np.where(saturated, np.nan, demodulate(self.samples, offsets)[0])
+        """Before their phase offsets and gains; NaN where saturated."""
+        first, second, third = self.samples.swapaxes(0, 1)
+        phasors = np.empty(first.shape, np.complex64)
+        phasors.real = (first - (second + third) / 2) * np.float32(2 / 3)
+        phasors.imag = (third - second) * np.float32(3**-0.5)
+        return phasors
+
+
+@lru_cache(maxsize=1)
+def _phase_offsets(calibration: Calibration, p0_scale: float) -> NDArray[np.float32]:
+    return (calibration.phase_offsets(p0_scale) % (2 * np.pi)).astype(np.float32)
 
 
 def _kernels() -> Any:
@@ -108,11 +114,13 @@ def samples(job: PacketJob, out: NDArray) -> None:
 
 
 def phases(job: PacketJob, out: NDArray) -> None:
-    out[...] = 2 * np.pi * phase_turns(job.phasors)
+    turned = np.angle(job.phasors) - _phase_offsets(job.calibration, job.settings.p0_scale)
+    turn = np.float32(2 * np.pi)
+    out[...] = np.where(job.phasors == 0, 0, turned - turn * np.floor(turned / turn))
 
 
 def amplitudes(job: PacketJob, out: NDArray) -> None:
-    out[...] = np.abs(job.phasors)
+    out[...] = np.abs(job.phasors) * np.array(GAINS, np.float32)[:, None, None]
 
 
 def ambient(job: PacketJob, out: NDArray) -> None:

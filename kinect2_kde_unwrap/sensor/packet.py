@@ -64,12 +64,12 @@ def packet_bytes(packet: Packet | Buffer) -> NDArray[np.uint8]:
     return flat
 
 
-def unpack(packet: Packet | Buffer) -> NDArray[np.float64]:
+def unpack(packet: Packet | Buffer, kind: type = np.float64) -> NDArray:
     """Unmirrored samples as (frequency, phase step, row, column), NaN where saturated."""
-    return _unpack(packet_bytes(packet)[:USED_BYTES]).reshape(3, 3, HEIGHT, WIDTH)
+    return _unpack(packet_bytes(packet)[:USED_BYTES], kind).reshape(3, 3, HEIGHT, WIDTH)
 
 
-def unpack_tenth(packet: Packet | Buffer) -> NDArray[np.float64]:
+def unpack_tenth(packet: Packet | Buffer) -> NDArray:
     """The sub-image taken with the light off; all NaN if the packet comes without it.
 
     It is read like the other nine, which no source confirms.
@@ -78,13 +78,14 @@ def unpack_tenth(packet: Packet | Buffer) -> NDArray[np.float64]:
     return _unpack(tenth)[0] if tenth.size else np.full((HEIGHT, WIDTH), np.nan)
 
 
-def _unpack(sub_images: NDArray[np.uint8]) -> NDArray[np.float64]:
+def _unpack(sub_images: NDArray[np.uint8], kind: type = np.float32) -> NDArray:
     rows = sub_images.reshape(-1, HEIGHT, ROW_BYTES)[:, STORED_ROW]
-    first_byte, shift = np.divmod(_STORED_COLUMN * 11, 8)
-    words = np.zeros((len(rows), HEIGHT, WIDTH), np.uint32)
-    for byte in range(3):
-        words |= rows.take(first_byte + byte, axis=2, mode="clip").astype(np.uint32) << 8 * byte
-    samples = CODE_VALUES[(words >> shift.astype(np.uint32)) & 2047]
+    data, codes = np.append(rows, np.zeros(3, np.uint8)), np.empty((rows.size // 11, 8), np.uint16)
+    for code in range(8):  # eight codes fill eleven bytes
+        first_byte, shift = divmod(code * 11, 8)
+        codes[:, code] = np.ndarray(len(codes), "<u4", data, first_byte, (11,)) >> shift & 2047
+    ordered = codes.reshape(-1, HEIGHT, WIDTH).take(_STORED_COLUMN, axis=2)
+    samples = CODE_VALUES.astype(kind).take(ordered)
     samples[..., [0, -1]] = 0.0
     return samples
 

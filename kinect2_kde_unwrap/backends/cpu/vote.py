@@ -48,6 +48,8 @@ def _vote_for_itself(row: NDArray, count: int) -> None:
     for i in range(count):
         for j in range(i):
             for x in range(0, WIDTH, LANES):
+                if count == 2 and not anywhere(get(row, RIVALRY, x) > 0.0):
+                    continue
                 k = _kernel(get(row, RANGE + i, x) - get(row, RANGE + j, x), _PARABOLA_VERTEX)
                 add(row, DENSITY + i, x, k * get(row, WEIGHT + j, x))
                 add(row, DENSITY + j, x, k * get(row, WEIGHT + i, x))
