@@ -36,7 +36,7 @@ def test_the_reference_lists_every_topic():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_links_commands_and_examples_work(
-    page, hall_path, color_path, tmp_path, monkeypatch
+    page, hall_path, color_path, tmp_path, monkeypatch, cli
 ):
     text = page.read_text().replace("\\\n", " ")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -46,6 +46,8 @@ def test_a_pages_links_commands_and_examples_work(
     (tmp_path / "hall").symlink_to(hall_path)
     (tmp_path / "rgbd").symlink_to(color_path)
     monkeypatch.chdir(tmp_path)
+    if "rgbd_frames" in text:
+        cli("decode", "rgbd", "-o", "rgbd_frames", "--format", "numpy")
     for example in re.findall(r"(?s)```python\n(.*?)```", text):
         if "LiveSensor" not in example:  # test_live.py runs that one
             exec(example, {})

@@ -30,8 +30,10 @@ class _Sampler:
 
     fit_sums = staticmethod(fit_sums)
 
-    def misfits(self, turn: Turn, *tried: NDArray) -> NDArray:
-        return measure_misfits(self._samples, turn, *tried)
+    def misfits(
+        self, turn: Turn, chosen: NDArray, rates: NDArray, model: NDArray, scales: NDArray
+    ) -> NDArray:
+        return measure_misfits(self._samples, turn, chosen, rates, model, scales)
 
 
 def survey_samples(

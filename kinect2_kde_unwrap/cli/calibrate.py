@@ -114,7 +114,7 @@ def run(arguments: Namespace) -> None:
     place = arguments.output, arguments.overwrite, shared.inputs_of(arguments)
     check_free_folder(*place)
     require("cv2")
-    board = Board(*arguments.board, arguments.square)
+    board = Board(arguments.board[0], arguments.board[1], arguments.square)
     is_captures = arguments.recording.is_dir() and any(arguments.recording.glob("[0-9]*.png"))
     views, start, bias_m = (_from_captures if is_captures else _from_recording)(arguments, board)
     check_square(board, views, start.ir)
@@ -136,7 +136,8 @@ def run(arguments: Namespace) -> None:
             for name, each in seen.items()
         }
         save_png(folder / "coverage.png", side_by_side(panels))
-    for (name, (_, share)), lens in zip(seen.items(), (rig.ir, rig.color.lens), strict=False):
+    for name, (_, share) in seen.items():
+        lens = rig.ir if name == "IR" else rig.color.lens
         print(
             f"{name}: focal length {lens.fx:.1f} {lens.fy:.1f}, centre {lens.cx:.1f} {lens.cy:.1f};"
             f" the board covered {share:.0%} of the image"

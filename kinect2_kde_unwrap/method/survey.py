@@ -4,6 +4,7 @@ Each frame is surveyed by itself, from its runs. That is little work, so all bac
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -159,9 +160,8 @@ def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -
     still = Turn(0.0, 0.0, level, 3 * found.pixel_offset)
     balance = quantile(sound[planes.SUM_TERMS + 6] / (sound[planes.SUM_TERMS] + 1e-6), 50)
     scales = np.array([1 / found.sum_noise, balance / found.noise, 1 / found.noise])
-    rate, shear = find_turn(
-        runs, found.noise, lambda *tried: sampler.misfits(still, *tried, found.sum_model, scales)
-    )
+    misfits = partial(sampler.misfits, still, model=found.sum_model, scales=scales)
+    rate, shear = find_turn(runs, found.noise, misfits)
     if not rate:
         return found
     turn = replace(still, rate=rate, shear=shear)

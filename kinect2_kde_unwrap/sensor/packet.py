@@ -85,7 +85,7 @@ def _unpack(sub_images: NDArray[np.uint8], kind: type = np.float32) -> NDArray:
         first_byte, shift = divmod(code * 11, 8)
         codes[:, code] = np.ndarray(len(codes), "<u4", data, first_byte, (11,)) >> shift & 2047
     ordered = codes.reshape(-1, HEIGHT, WIDTH).take(_STORED_COLUMN, axis=2)
-    samples = CODE_VALUES.astype(kind).take(ordered)
+    samples: NDArray = CODE_VALUES.astype(kind).take(ordered)
     samples[..., [0, -1]] = 0.0
     return samples
 

@@ -36,9 +36,16 @@ def _products(products):
         return text and f"`{text if isinstance(text, str) else ' '.join(text)}`"
 
     return _table(
-        ["Topic", "Encoding or fields", "Content", "CameraInfo", "In Python"],
+        ["Topic", "Encoding or fields", "Content", "CameraInfo", "Also as", "In Python"],
         *(
-            [code(p.topic), code(p.form), p.help, code(p.info), code(p.name)]
+            [
+                code(p.topic),
+                code(p.form),
+                p.help,
+                code(p.info),
+                code(p.transports) or "",
+                code(p.name),
+            ]
             for p in products.values()
         ),
     )
