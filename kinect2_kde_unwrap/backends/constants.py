@@ -101,7 +101,6 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
         "min_depth": settings.min_depth,
         "max_depth": settings.max_depth,
         "depth_offset": depth_offset_m(calibration, settings.p0_scale),
-        "motion_weight": settings.motion_weight,
         "max_albedo": settings.max_albedo,
         "past_share": past_share(settings),
         "fusion_m": fusion,
@@ -129,7 +128,7 @@ def note_survey(record: NDArray[np.void], survey: Survey, settings: Settings) ->
     """Puts in what changes from frame to frame."""
     record["noise"], record["sum_whitening"] = survey.noise, 1 / survey.sum_noise
     record["harmonic2"] = (settings.harmonic * survey.noise / survey.sum_noise) ** 2 / 2
-    record["foreign"] = survey.foreign
+    record["foreign"], record["motion_weight"] = survey.foreign, survey.motion_weight(settings)
     record["sum_model"] = survey.sum_model.ravel()
     note_turn(record, survey.turn)
 

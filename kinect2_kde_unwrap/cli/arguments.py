@@ -162,8 +162,10 @@ def flags_given(arguments: Namespace, *names: str) -> list[str]:
 
 
 def parameters_of(arguments: Namespace, **usual: Any) -> tuple[UnwrapOptions, Settings]:
-    values = usual | file_parameters(arguments, "unwrap")
+    values = file_parameters(arguments, "unwrap")
     flags = _given(arguments, ("preset", "backend", *Settings.specs()))
+    if (values | flags).get("preset", "default") == "default":
+        values = usual | values
     if flags or not arguments.params:
         return split_parameters(values | flags)
     with blaming(arguments.params):

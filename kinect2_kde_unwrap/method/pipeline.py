@@ -107,7 +107,7 @@ def measure_disturbance(p: Pixels, settings: Settings) -> None:
     assert p.sums is not None
     allowed = settings.harmonic**2 / 2 * power(p.white) * (p.survey.noise / p.survey.sum_noise) ** 2
     p.variance, motion = read_sums(p.sums / p.survey.sum_noise, allowed)
-    p.motion = settings.motion_weight * motion
+    p.motion = p.survey.motion_weight(settings) * motion
 
 
 def take_in_history(p: Pixels, settings: Settings) -> None:

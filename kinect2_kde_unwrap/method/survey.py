@@ -36,6 +36,7 @@ _DIM_SNR = 500.0
 _CLEAR_SNR, _ACCUSED_SNR = 150.0, 75.0
 # They make no sense if this share of the worst accused have a range that the table is this sure of.
 _INNOCENT_SHARE, _SURE = 0.7, 0.9
+_MOTION_IN_A_TURN = 0.125
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,10 @@ class Survey:
     foreign: float = 0.0
     sums_make_sense: bool = True
     turn: Turn = field(default_factory=Turn)
+
+    def motion_weight(self, settings: Settings) -> float:
+        """A turn is undone only to half a column. That shows at every edge, and does no harm."""
+        return settings.motion_weight * (_MOTION_IN_A_TURN if self.turn.rate else 1)
 
 
 class Sampler(Protocol):

@@ -44,7 +44,7 @@ _NOISE_ALONE, _SHOWS, PLAIN = 1.64, 2.2, 3.5
 # Of the first samples past the floor, so many must be dark or deep.
 _GAP_SAMPLES, _GAP_VOTES = 6, 4
 _HALF = np.float32(0.5)
-_WEAK = int(Flag.WEAK)
+_FAINT = int(Flag.WEAK | Flag.ALIAS)
 
 
 @inline
@@ -133,7 +133,7 @@ def _sample(images: Images, sources: NDArray, v: Any, sector: int, samples: NDAr
         sine, spread = max(-rise, np.float32(0)) / length, v.height * length * length
         out[6] = np.float32(WHITE_AMPLITUDE) * sine * sine * sine / (spread * spread)
         out[7] = math.sqrt(max(amplitude * amplitude - floor_noise, np.float32(0)))
-        out[8] = (images.confidence[i] > 0.1) + 2 * (images.flags[i] == _WEAK)
+        out[8] = (images.confidence[i] > 0.1) + 2 * (images.flags[i] & _FAINT > 0)
     return count
 
 
@@ -180,10 +180,13 @@ def _walk(samples: NDArray, count: int, v: Any, sector: int, ground: Ground) -> 
                     limit = min(limit, distance)
         elif is_open:
             gap += 1
-            is_dark = is_black or (is_weak and signal < 0.5 * expected)
+            is_dark = is_black or (is_weak and not is_sure and signal < 0.5 * expected)
             dark += is_dark and expected > _SHOWS * v.noise
             plain += is_dark and expected > PLAIN * v.noise
-            deep += is_sure and above <= -_DROP_M and expected > v.noise
+            # A mirror image adds to the floor's own light, and a lower floor gives less.
+            is_lower = is_likely and not is_dark and max(signal, PLAIN * v.noise) < 0.85 * expected
+            is_believed = is_sure or is_lower
+            deep += is_believed and above <= -_DROP_M and expected > v.noise
             if dark + deep >= _GAP_VOTES - 1:
                 limit = min(limit, seen or start)
             if plain + deep >= _GAP_VOTES and (seen or start) < _FARTHEST_EDGE_M:
@@ -197,6 +200,15 @@ def _walk(samples: NDArray, count: int, v: Any, sector: int, ground: Ground) -> 
 def walk_sectors(
     images: Images, sources: NDArray, view: NDArray, samples: NDArray, ground: Ground
 ) -> None:
-    for sector in range(SECTORS):
+    """From the middle outwards. A sector that sees no floor, or only clips the view, may have
+    missed the foot of a ramp, and so goes by the one before too."""
+    most = 0
+    for n in range(SECTORS):
+        side = 1 - 2 * (n % 2)
+        sector = (SECTORS - 1 + side * (n // 2 * 2 + 1)) // 2
         count = _sample(images, sources, view[0], sector, samples)
         _walk(samples, count, view[0], sector, ground)
+        most, lids = max(most, count), ground.lids
+        if n > 1 and (count < 0.8 * most or not ground.facts[SEEN, sector]):
+            for ring in range(RINGS):
+                lids[sector, ring] = max(lids[sector, ring], lids[sector - side, ring])

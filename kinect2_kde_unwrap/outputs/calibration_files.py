@@ -1,17 +1,23 @@
-"""Writes calibrations in iai_kinect2's form, which OpenCV and this package both read."""
+"""Writes calibrations in iai_kinect2's form, which is OpenCV's, and in ROS's."""
 
 import itertools
 import shutil
 from pathlib import Path
 
 import numpy as np
+import yaml
 from numpy.typing import ArrayLike
 
 from ..color import ColorCamera
+from ..color.frames import COLOR_HEIGHT, COLOR_WIDTH
+from ..errors import InputError
 from ..sensor.calibration import Intrinsics, Lens
-from ..sensor.calibration_files import COLOR_FILE, DEPTH_FILE, IR_FILE, POSE_FILE
+from ..sensor.calibration_files import COLOR_FILE, DEPTH_FILE, IR_FILE, POSE_FILE, lens_numbers
+from ..sensor.packet import HEIGHT, WIDTH
+from ..textfiles import read_yaml
 from .files import whole_file
 
+_LONGEST_IR_FOCAL = 430
 _HEAD = "%YAML:1.0\n---\n"
 
 
@@ -36,6 +42,26 @@ def _lens_text(lens: Lens) -> str:
     )
 
 
+def ros_camera_text(
+    name: str, lens: Lens, size: tuple[int, int], distortion: list[float], **more: int
+) -> str:
+    def matrix(values: ArrayLike) -> dict[str, object]:
+        rows, columns = np.shape(values)
+        return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}
+
+    content = {
+        "image_width": size[1],
+        "image_height": size[0],
+        "camera_name": name,
+        "camera_matrix": matrix(lens.matrix),
+        "distortion_model": "plumb_bob" if len(distortion) == 5 else "rational_polynomial",
+        "distortion_coefficients": matrix([distortion]),
+        "rectification_matrix": matrix(np.eye(3)),
+        "projection_matrix": matrix(lens.projection),
+    }
+    return yaml.safe_dump(content | more, sort_keys=False, default_flow_style=None)
+
+
 def _write(path: Path, text: str) -> None:
     with whole_file(path) as partial:
         partial.write_text(text)
@@ -57,9 +83,16 @@ def write_calibration(
 
 def store_lens(path: Path, lens: Lens) -> str:
     """Keeps a file that is there under another name, and says what it did."""
-    kept = ""
+    is_ir, text, kept = isinstance(lens, Intrinsics), _lens_text(lens), ""
+    if path.name != (IR_FILE if is_ir else COLOR_FILE):
+        if (lens_numbers(read_yaml(path))[0][0] < _LONGEST_IR_FOCAL) != is_ir:
+            raise InputError(f"{path} is the other camera's; set calibration to a folder")
+        size = (HEIGHT, WIDTH) if is_ir else (COLOR_HEIGHT, COLOR_WIDTH)
+        text = ros_camera_text(
+            "kinect2_ir" if is_ir else "kinect2_rgb", lens, size, lens.distortion
+        )
     if path.exists():
         names = (path.with_name(f"{path.name}.{n}.old") for n in itertools.count(1))
         kept = f"; the one before is {shutil.copy2(path, next(n for n in names if not n.exists()))}"
-    _write(path, _lens_text(lens))
+    _write(path, text)
     return f"stored in {path}{kept}"

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 from numpy.typing import NDArray
 
-from ..color import ColorLens
 from ..errors import InputWarning
 from ..evaluation.depth_files import tum_stamp
 from ..messages import (
@@ -28,6 +26,7 @@ from ..recordings.bag_writer import BagWriter
 from ..sensor.calibration import Intrinsics
 from ..sensor.calibration_files import DECODED_CAMERA, DECODED_COLOR_CAMERA
 from ..sensor.packet import HEIGHT, IR_MAX, WIDTH
+from .calibration_files import ros_camera_text
 from .files import whole_file
 from .pictures import preview, save_png, side_by_side
 from .ply import write_ply
@@ -64,26 +63,11 @@ class Writer(ABC):
 
 
 def _write_camera(path: Path, camera: Intrinsics | Colorizer, **more: int) -> None:
-    def matrix(values: Any) -> dict[str, Any]:
-        rows, columns = np.shape(values)
-        return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}
-
-    lens: Intrinsics | ColorLens
     if isinstance(camera, Colorizer):
-        name, lens, (height, width) = DECODED_COLOR_CAMERA, camera.lens, camera.size
+        text = ros_camera_text(DECODED_COLOR_CAMERA, camera.lens, camera.size, [0.0] * 5, **more)
     else:
-        name, lens, height, width = DECODED_CAMERA, camera, HEIGHT, WIDTH
-    content = {
-        "image_width": width,
-        "image_height": height,
-        "camera_name": name,
-        "camera_matrix": matrix(lens.matrix),
-        "distortion_model": "plumb_bob",
-        "distortion_coefficients": matrix(np.zeros((1, 5))),
-        "rectification_matrix": matrix(np.eye(3)),
-        "projection_matrix": matrix(lens.projection),
-    }
-    path.write_text(yaml.safe_dump(content | more, sort_keys=False, default_flow_style=None))
+        text = ros_camera_text(DECODED_CAMERA, camera, (HEIGHT, WIDTH), [0.0] * 5, **more)
+    path.write_text(text)
 
 
 class BagOutput(Writer):

@@ -92,12 +92,12 @@ class Recording(ABC):
     def warn_interrupted(self, cause: str) -> None:
         self.warn(f"{self.path} was interrupted ({cause}); using its whole frames")
 
-    @abstractmethod
     def _color_stamps_ns(self) -> dict[int, int]:
-        """By the colour frames' numbers."""
+        """By the colour frames' numbers. A format overrides this and the next, or `colors`."""
+        return dict(enumerate(color.stamp_ns for color in self.colors()))
 
-    @abstractmethod
-    def _color_reader(self) -> AbstractContextManager[ColorReader]: ...
+    def _color_reader(self) -> AbstractContextManager[ColorReader]:
+        return nullcontext(list(self.colors() if self.color_count else ()).__getitem__)
 
     def _packets_for_color(self, frames: range) -> Iterator[Packet]:
         return self.packets(frames)

@@ -30,7 +30,7 @@ def decode(packet):
     return decoder.decode(packet).depth, decoder.survey.turn
 
 
-@pytest.mark.parametrize("rate", [1.0, -1.5])
+@pytest.mark.parametrize("rate", [0.5, 1.0, -1.5])
 def test_poles_survive_a_turn_without_phantoms(rate):
     exposure = simulator(turn_rate=rate).exposure()
     (depth, turn), (at_rest, none) = (
@@ -38,7 +38,11 @@ def test_poles_survive_a_turn_without_phantoms(rate):
         decode(simulator().packet()),
     )
     assert turn.rate == pytest.approx(-365 * 0.0025 * rate, abs=0.13) and not none.rate
-    assert np.sum(np.abs(depth - 3) < 0.3) > 0.8 * np.sum(np.abs(at_rest - 3) < 0.3) > 5000
+    kept, seen = (
+        np.sum((np.abs(image - 3) < 0.3) & (np.abs(truth - 3) < 0.3))
+        for image, truth in ((depth, exposure.truth), (at_rest, simulator().truth()))
+    )
+    assert kept > 0.8 * seen > 5000
     assert Truth(exposure.truth, exposure.truths).phantoms(depth) <= 100
 
 

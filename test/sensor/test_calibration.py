@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from kinect2_kde_unwrap import Decoder, InputError, Intrinsics, Settings
+from kinect2_kde_unwrap.color import ColorLens
+from kinect2_kde_unwrap.outputs.calibration_files import store_lens
 from kinect2_kde_unwrap.sensor.calibration_files import load_user_calibration
 from kinect2_kde_unwrap.sensor.geometry import camera_of, distort
 from support import scenes
@@ -73,3 +75,13 @@ def test_an_unusable_file_names_itself_and_the_cause(tmp_path, old, new, cause):
     (path := tmp_path / "c.yaml").write_text(ROS_CAMERA.replace(old, new))
     with pytest.raises(InputError, match=f"c.yaml.*{cause}"):
         load_user_calibration(path)
+
+
+def test_a_stored_lens_keeps_its_files_form_and_never_replaces_the_other_cameras(tmp_path):
+    (file := tmp_path / "ir.yaml").write_text(ROS_CAMERA)
+    lens = replace(load_user_calibration(file).intrinsics, fx=372)
+    store_lens(file, lens.to_ros())
+    assert load_user_calibration(file).intrinsics == lens and "camera_matrix" in file.read_text()
+    assert (tmp_path / "ir.yaml.1.old").read_text() == ROS_CAMERA
+    with pytest.raises(InputError, match="other camera"):
+        store_lens(file, ColorLens(1060, 1060, 960, 540))
