@@ -24,6 +24,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from kinect2_kde_unwrap import InputError, messages
 from kinect2_kde_unwrap.parameter_files import read_sections, unused_file, values_for_node
+from kinect2_kde_unwrap.textfiles import read_yaml
 from kinect2_kde_unwrap.transport import config_folder, profile_environment
 
 PACKAGE = "kinect2_kde_unwrap"
@@ -73,6 +74,10 @@ def _absolute(path: str) -> str:
     return str(Path(path).expanduser().absolute()) if path else ""
 
 
+def _is_color_camera_file(path: str) -> bool:
+    return Path(path).is_file() and read_yaml(Path(path)).get("image_width") in (960, 1920)
+
+
 def _remappings(given: dict[str, Any]) -> list[tuple[str, str]]:
     if not given["iai_topics"]:
         return []
@@ -95,7 +100,8 @@ def _node_parameters(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
         arguments["bridge"] = {name: given[name] for name in own_names}
         arguments["bridge"]["recording"] = _absolute(given["recording"])
     if given["unwrap"]:
-        arguments["unwrap"] = {**calibration, "lazy": given["lazy"]}
+        is_colors = given["color"] and _is_color_camera_file(calibration["calibration"])
+        arguments["unwrap"] = {**({} if is_colors else calibration), "lazy": given["lazy"]}
     if given["unwrap"] and given["color"]:
         arguments["color"] = {**calibration, "iai_topics": given["iai_topics"]}
     nodes = {}

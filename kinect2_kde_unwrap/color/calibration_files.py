@@ -46,7 +46,7 @@ def load_user_color(path: str | Path, serial: str = "") -> UserColor | None:
     folder = files.sensor_folder(path, serial) if path.is_dir() else None
     file = folder / COLOR_FILE if folder else path
     with blaming(file):
-        lens = _read_lens(file) if files.is_written(file) else None
+        lens = _read_lens(file) if not folder or files.is_written(file) else None
     if lens is None:
         warn(f"{path} has no lens for the colour camera, which keeps the factory's calibration")
         return None
