@@ -3,5 +3,5 @@
 import runpy
 
 extras = runpy.run_path("kinect2_kde_unwrap/extras.py")
-for requirement in (*extras["REQUIRED"], *extras["packages"]("bags", "hdf5", "plot")):
+for requirement in (*extras["REQUIRED"], *extras["packages"]("bags", "hdf5", "jpeg", "plot")):
     print(requirement.partition(",")[0].replace(">=", "=="))

@@ -45,7 +45,7 @@ def interrupt_during(monkeypatch, owner, name):
 def test_info_counts_lost_frames(cli, hall_path, tmp_path):
     index = shutil.copytree(hall_path, tmp_path / "r") / "frames.ndjson"
     index.write_text(index.read_text().replace('"sequence": 2', '"sequence": 5'))
-    facts = json.loads(cli("info", tmp_path / "r", "--json"))
+    facts, _ = json.JSONDecoder().raw_decode(cli("info", tmp_path / "r", "--json"))
     assert (facts["frames"], facts["lost_frames"], round(facts["rate_hz"])) == (3, 3, 30)
     assert "recording directory" in cli("info", hall_path)
 

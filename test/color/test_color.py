@@ -149,6 +149,15 @@ def test_an_unusable_factory_calibration_is_refused(values):
         ColorCamera.fitted(FactoryColor(values, FACTORY.ir))
 
 
+@pytest.mark.parametrize("full_size", [False, True])
+def test_without_simplejpeg_pillow_gives_the_same_picture(monkeypatch, full_size):
+    pytest.importorskip("simplejpeg", reason="needs simplejpeg")
+    fast = decode_jpeg(scenes.room_color().data, full_size)
+    monkeypatch.setattr("kinect2_kde_unwrap.color.frames._fast_decoder", lambda: None)
+    plain = decode_jpeg(scenes.room_color().data, full_size)
+    assert np.abs(fast[..., :3].astype(int) - plain[..., :3]).mean() < 1.5
+
+
 def test_padding_after_a_jpeg_is_passed_over():
     jpeg = scenes.room_color().data
     np.testing.assert_array_equal(decode_jpeg(jpeg + bytes(8192), False), decode_jpeg(jpeg, False))
