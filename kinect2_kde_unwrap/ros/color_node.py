@@ -47,6 +47,9 @@ class _Job(NamedTuple):
     header: Any  # to publish under
     depth: NDArray | None = None
 
+    def is_pair(self) -> bool:
+        return self.depth is not None
+
 
 class ColorNode(BaseNode):
     SPECS = ColorOptions.specs()
@@ -206,11 +209,11 @@ class ColorNode(BaseNode):
         wait_s = min(_LAG_MARGIN * max(self._lags_s), _LONGEST_WAIT_S)
         while self._lone and self._lone[0][0] < max(before, time.monotonic() - wait_s):
             _, job = self._lone.popleft()
-            if self._needs_color_alone and not self._worker.mailbox.offer(job):
+            if self._needs_color_alone and not self._worker.mailbox.offer(job, _Job.is_pair):
                 self._counts["dropped"] += 1
 
     def _process(self, job: _Job) -> None:
-        if job.depth is not None or not self._needs_depth:
+        if job.is_pair() or not self._needs_depth:
             self._last_job = time.monotonic()
         camera, lens = self._tracker.current()
         for group in self._groups:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -37,10 +37,12 @@ class Mailbox(Generic[T]):
             self._changed.notify()
         return replaced
 
-    def offer(self, item: T) -> bool:
-        """Puts it only if it takes no other's place, and returns whether it did."""
+    def offer(self, item: T, is_dearer: Callable[[T], bool]) -> bool:
+        """Puts it unless a dearer item waits, which it might displace; returns whether it did."""
         with self._changed:
-            return len(self._items) < self._capacity and not self.put(item)
+            if is_free := not any(is_dearer(other) for _, other in self._items):
+                self.put(item)
+        return is_free
 
     def close(self) -> None:
         with self._changed:
