@@ -34,8 +34,8 @@ from .plumbing.process import run
 from .plumbing.tracking import ColorTracker
 from .plumbing.worker import Worker
 
-# The depth comes first when the cores are short.
-_NICENESS = 5
+# The depth comes first when the cores are short, but every second or third frame has colour.
+_NICENESS, _TURN_EVERY = 2, 2
 _STALE_S = 2.0
 # A colour frame waits this much longer for its depth than recent ones did, and at most so long.
 _LAG_MARGIN, _LONGEST_WAIT_S = 1.5, 0.3
@@ -75,7 +75,9 @@ class ColorNode(BaseNode):
         self._tracker.listen()
 
         mailbox = Mailbox[_Job](capacity=2, patience_s=0.04)
-        self._worker = Worker("kde-color", mailbox, self._process, self._on_failure, _NICENESS)
+        self._worker = Worker(
+            "kde-color", mailbox, self._process, self._on_failure, _NICENESS, _TURN_EVERY
+        )
         qos, on_info = stream_qos(), self._tracker.on_depth_info
         self._color = self.subscribe(
             CompressedImage, COLOR_TOPIC, self._on_color, qos, wanted=False

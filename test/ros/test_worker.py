@@ -31,6 +31,25 @@ def test_nice_work_waits_while_urgent_work_is_behind(monkeypatch):
     assert finished
 
 
+def test_nice_work_gets_its_turn_though_urgent_work_stays_behind(monkeypatch):
+    monkeypatch.setattr(worker, "_YIELD_STEPS", 10**5)
+    allowed, done = threading.Semaphore(0), [threading.Event() for _ in range(2)]
+    urgent = worker.Worker("urgent", Mailbox(5, 1e3), lambda _: allowed.acquire(), print)
+    nice = worker.Worker("nice", Mailbox(5, 1e3), threading.Event.set, print, 1, turn_every=2)
+    try:
+        for _ in range(5):
+            urgent.mailbox.put(None)
+        for each in done:
+            nice.mailbox.put(each)
+        assert done[0].wait(60) and not done[1].wait(0.1)
+        allowed.release(2)
+        assert done[1].wait(60) and urgent.mailbox.is_waiting
+    finally:
+        allowed.release(5)
+        urgent.close()
+        nice.close()
+
+
 def test_the_node_takes_more_threads_only_while_one_is_too_slow(monkeypatch):
     monkeypatch.setattr(governor, "default_threads", lambda: 2)
     chooser, auto = governor.ThreadGovernor(), Settings()
