@@ -59,6 +59,8 @@ class Navigator:
         from . import belief, ground, marks
 
         rays = rays_of(camera)
+        if not settings.uses_table:
+            planes = planes | {"confidence": _on_full_scale(planes["confidence"])}
         flat = (planes[name].ravel() for name in Images._fields[:4])
         images = Images(*flat, rays.ravel(), self._sure)  # type: ignore[call-arg]
         belief.believe(images, settings.alias_confidence, self._sure)
@@ -109,3 +111,9 @@ class Navigator:
         facts[layout.SEEN] = _around(facts[layout.SEEN], 1).min(axis=0)
         facts[layout.SKYLINE] = _around(facts[layout.SKYLINE], 4).max(axis=0)
         facts[layout.BACKDROP] = _around(facts[layout.BACKDROP], 2).min(axis=0)
+
+
+def _on_full_scale(confidence: NDArray) -> NDArray:
+    """Some of the paper's settings trust no pixel much above a half, which would mark nothing."""
+    best = np.fmax.reduce(confidence, axis=None)
+    return confidence / best if 0 < best < 0.95 else confidence

@@ -263,7 +263,7 @@ def _lacks_its_end(at: _Message) -> bool:
     if at.topic != PACKET_TOPIC:
         return at.topic != COLOR_TOPIC  # a JPEG shows its own end, and calibrations repeat
     with _Cursor() as cursor, suppress(InputError):
-        return not cursor.read(at, _packet).data[USED_BYTES - 64 :].any()
+        return not cursor.read(at, _packet).data[USED_BYTES - 8 :].any()
     return True
 
 

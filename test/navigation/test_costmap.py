@@ -148,3 +148,18 @@ def test_the_clouds_are_thinned_and_compacted_and_each_is_the_same_alone():
 def test_evaluate_scores_a_users_own_mount(cli):
     printed = cli("evaluate", "--hazards", "duct", "--mount", 0.5, 10, 0, "--flawed")
     assert printed.split("duct")[1].split()[:3] == ["100%", "100%", "0.0"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"noise_model": name} for name in ("quadratic", "tangent", "inverse")]
+    + [{"unwrapping_variance": 1000}],
+    ids=str,
+)
+def test_settings_that_halve_every_confidence_still_mark(settings):
+    usual, halved = (
+        decoder_with(**each).decode_products(room_packet(HIGH), ["scan"])["scan"]
+        for each in ({}, settings)
+    )
+    near = usual < 4
+    assert near.sum() > 20 and (np.abs(halved - usual)[near] < 0.15).mean() > 0.8
