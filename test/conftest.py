@@ -2,7 +2,6 @@ import compileall
 import os
 import subprocess
 import sys
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,7 +11,6 @@ import kinect2_kde_unwrap
 from kinect2_kde_unwrap import open_recording
 from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.recordings.directory import write_directory
-from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from kinect2_kde_unwrap.transport import private_environment, profile_environment
 from support import cupy_on_host, released, scenes, usb
 
@@ -58,10 +56,7 @@ def hall_path(tmp_path_factory):
 @pytest.fixture(scope="session")
 def color_path(tmp_path_factory):
     """A recording of three frames of a room; the second has no colour frame."""
-    path, room = tmp_path_factory.mktemp("recordings") / "color", scenes.simulator("room")
-    colors = (replace(scenes.room_color(), stamp_ns=n * FRAME_NS - 10_900_000) for n in (0, 2))
-    write_directory(path, scenes.CALIBRATION, room.packets(3), room.color_calibration, colors)
-    return path
+    return scenes.write_room(tmp_path_factory.mktemp("recordings") / "color", 3, (0, 2))
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,7 @@ from ..sensor.geometry import WHITE_AMPLITUDE, Camera, rays_of
 from ..sensor.packet import HEIGHT, IR_SCALE, LIGHT_SPEED, WIDTH
 from ..settings import Settings
 from ..simd.compiler import LANES, inline, kernel, stage
+from ..simd.rows import sum_of_lanes as total
 from ..simd.vector import (
     Vec,
     absolute,
@@ -27,7 +28,6 @@ from ..simd.vector import (
     splat,
     sqrt,
     store,
-    sum_of_16,
     where,
 )
 
@@ -51,12 +51,6 @@ _ROUGHNESS = 0.002
 _MOST_M = 0.15
 _BASE_HZ = 40e6  # 80 and 120 MHz are its square and its cube
 _OUT_OF_RANGE = int(Flag.OUT_OF_RANGE)
-
-
-@inline
-def _total(values: Vec, spare: NDArray) -> float:
-    store(spare, 0, values)
-    return sum_of_16(spare, 0)
 
 
 @inline
@@ -90,15 +84,15 @@ def _fit_plane(images: Any, at: int, spare: NDArray) -> tuple[float, float, floa
                 n, light = n + where(is_on, 1.0, 0.0), light + where(is_on, load(ir, i), 0.0)
                 sx, sy, sw, sxx, sxy = sx + x, sy + y, sw + w, sxx + x * x, sxy + x * y
                 syy, sxw, syw = syy + y * y, sxw + x * w, syw + y * w
-        count = _total(n, spare)
+        count = total(n, spare)
         if count < _LEAST_PIXELS:
             break
-        mx, my, mw = _total(sx, spare) / count, _total(sy, spare) / count, _total(sw, spare) / count
-        xx, yy = _total(sxx, spare) - count * mx * mx, _total(syy, spare) - count * my * my
-        xw, yw = _total(sxw, spare) - count * mx * mw, _total(syw, spare) - count * my * mw
-        xy, xx, yy = _total(sxy, spare) - count * mx * my, xx + 1e-5, yy + 1e-5
+        mx, my, mw = total(sx, spare) / count, total(sy, spare) / count, total(sw, spare) / count
+        xx, yy = total(sxx, spare) - count * mx * mx, total(syy, spare) - count * my * my
+        xw, yw = total(sxw, spare) - count * mx * mw, total(syw, spare) - count * my * mw
+        xy, xx, yy = total(sxy, spare) - count * mx * my, xx + 1e-5, yy + 1e-5
         a, b = (xw * yy - yw * xy) / (xx * yy - xy * xy), (yw * xx - xw * xy) / (xx * yy - xy * xy)
-        c, amplitude = c + mw - a * mx - b * my, _total(light, spare) / (count * IR_SCALE)
+        c, amplitude = c + mw - a * mx - b * my, total(light, spare) / (count * IR_SCALE)
     return a, b, c, amplitude if 0.05 < c < 10 else 0.0
 
 
@@ -201,8 +195,8 @@ def _range_error(p: NDArray, i: int, share_80: float, spare: NDArray) -> float:
         real_80, imaginary_80 = real_80 + real, imaginary_80 + imaginary
         real_120 += real * cosine - imaginary * sine
         imaginary_120 += real * sine + imaginary * cosine
-    slow = math.atan2(_total(imaginary_80, spare), p[_LIT, i] + _total(real_80, spare))
-    fast = math.atan2(_total(imaginary_120, spare), p[_LIT, i] + _total(real_120, spare))
+    slow = math.atan2(total(imaginary_80, spare), p[_LIT, i] + total(real_80, spare))
+    fast = math.atan2(total(imaginary_120, spare), p[_LIT, i] + total(real_120, spare))
     error = (
         (share_80 * slow / 2 + (1 - share_80) * fast / 3) * LIGHT_SPEED / (4 * math.pi * _BASE_HZ)
     )

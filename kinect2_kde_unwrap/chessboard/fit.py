@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..color import ColorCamera, ColorLens
+from ..color.calibration_files import USUAL_POSE
 from ..errors import InputError
 from ..extras import require
 from ..sensor.calibration import Intrinsics
@@ -18,7 +19,7 @@ from .corners import Board
 from .views import View
 
 # A usual colour camera, for where the factory's numbers are not known.
-USUAL_COLOR = ColorCamera(ColorLens(1065, 1065, 959.5, 539.5), np.eye(3), np.array([-0.052, 0, 0]))
+USUAL_COLOR = ColorCamera(ColorLens(1065, 1065, 959.5, 539.5), *USUAL_POSE)
 _TERMS = "fx fy cx cy k1 k2 k3 p1 p2".split()
 # How far each number may well be from its start. The second of a lens is fy less fx.
 _IR_SPREAD = (3, 0.5, 6, 6, 0.015, 0.02, 0.015, 0.001, 0.001)

@@ -105,6 +105,11 @@ def inputs_of(arguments: Namespace) -> list[Path]:
     return [*paths, user_path(named)] if named else paths
 
 
+def warn_of_recording_options(arguments: Namespace) -> None:
+    """For a command that was given no recording."""
+    warn_unused(flags_given(arguments, "frames", "calibration", "namespace"), "without a recording")
+
+
 def warn_of_bag_options(arguments: Namespace, *more: str) -> None:
     if arguments.format != "bag":
         warn_unused(flags_given(arguments, "storage", *more), "unless --format is bag")

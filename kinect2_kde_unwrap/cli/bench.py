@@ -41,8 +41,7 @@ def run(arguments: Namespace) -> None:
         packet = next(recording.packets(frames))
         decoder = shared.decoder_of(arguments, recording, PRODUCT_TOPICS)
     else:
-        unread = shared.flags_given(arguments, "frames", "calibration", "namespace")
-        shared.warn_unused(unread, "without a recording")
+        shared.warn_of_recording_options(arguments)
         options, settings = shared.parameters_of(arguments)
         simulator = Simulator(make_scene("hall"))
         packet, decoder = (

@@ -216,8 +216,7 @@ def run(arguments: Namespace) -> None:
     if (arguments.truth or arguments.depth) and len(paths) != 1:
         raise InputError("--truth and --depth go with exactly one recording")
     if not paths:
-        unread = shared.flags_given(arguments, "frames", "calibration", "namespace")
-        shared.warn_unused(unread, "without a recording")
+        shared.warn_of_recording_options(arguments)
     elif not arguments.scene:
         unread = [
             *shared.simulation_flags(arguments),

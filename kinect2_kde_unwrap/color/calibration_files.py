@@ -15,7 +15,7 @@ from ..textfiles import read_yaml
 from .calibration import ColorCamera, ColorLens
 from .frames import COLOR_HEIGHT, COLOR_WIDTH
 
-_USUAL_POSE = np.eye(3), np.array([-0.052, 0.0, 0.0])
+USUAL_POSE = np.eye(3), np.array([-0.052, 0.0, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class UserColor:
     pose: tuple[NDArray, NDArray] | None = None
 
     def over(self, factory: ColorCamera | None) -> ColorCamera:
-        usual = (factory.rotation, factory.translation_m) if factory else _USUAL_POSE
+        usual = (factory.rotation, factory.translation_m) if factory else USUAL_POSE
         return ColorCamera(self.lens, *(self.pose or usual))
 
 
@@ -77,7 +77,8 @@ def _read_lens(path: Path) -> ColorLens | None:
     content = read_yaml(path)
     matrix, distortion, model = files.lens_numbers(content)
     width = numbers({"image_width": COLOR_WIDTH} | content, "image_width").tolist()
-    if path.name != COLOR_FILE and (width == [WIDTH] or (matrix.size and 300 < matrix[0] < 430)):
+    is_ir = width == [WIDTH] or (matrix.size and 300 < matrix[0] < files.LONGEST_IR_FOCAL)
+    if path.name != COLOR_FILE and is_ir:
         return None
     return checked_lens(matrix, distortion, model, width[0] if width and width[0] else 1)
 

@@ -12,12 +12,18 @@ from ..color import ColorCamera
 from ..color.frames import COLOR_HEIGHT, COLOR_WIDTH
 from ..errors import InputError
 from ..sensor.calibration import Intrinsics, Lens
-from ..sensor.calibration_files import COLOR_FILE, DEPTH_FILE, IR_FILE, POSE_FILE, lens_numbers
+from ..sensor.calibration_files import (
+    COLOR_FILE,
+    DEPTH_FILE,
+    IR_FILE,
+    LONGEST_IR_FOCAL,
+    POSE_FILE,
+    lens_numbers,
+)
 from ..sensor.packet import HEIGHT, WIDTH
 from ..textfiles import read_yaml
 from .files import whole_file
 
-_LONGEST_IR_FOCAL = 430
 _HEAD = "%YAML:1.0\n---\n"
 
 
@@ -85,7 +91,7 @@ def store_lens(path: Path, lens: Lens) -> str:
     """Keeps a file that is there under another name, and says what it did."""
     is_ir, text, kept = isinstance(lens, Intrinsics), _lens_text(lens), ""
     if path.name != (IR_FILE if is_ir else COLOR_FILE):
-        if (lens_numbers(read_yaml(path))[0][0] < _LONGEST_IR_FOCAL) != is_ir:
+        if (lens_numbers(read_yaml(path))[0][0] < LONGEST_IR_FOCAL) != is_ir:
             raise InputError(f"{path} is the other camera's; set calibration to a folder")
         size = (HEIGHT, WIDTH) if is_ir else (COLOR_HEIGHT, COLOR_WIDTH)
         text = ros_camera_text(

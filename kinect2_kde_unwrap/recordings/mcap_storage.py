@@ -141,7 +141,8 @@ class McapStorage(Storage):
     def _topic(self, channel: int) -> str:
         """A channel may have been declared ahead of its use, in a chunk that was not unpacked."""
         while channel not in self._topics and self._skipped:
-            records = self._unpacked(None, self._skipped.pop(0))
+            with self._open() as file:  # the scan keeps its place in its own
+                records = self._unpacked(file, self._skipped.pop(0))
             for kind, _, _ in _records(records, 0, len(records.getvalue())):
                 if kind == _CHANNEL:
                     self._declare(records)
@@ -155,9 +156,6 @@ class McapStorage(Storage):
 
     def _unpacked(self, file: Any, chunk: _Chunk) -> io.BytesIO:
         """Its checksum is left to the reader, which can name the frame."""
-        if file is None:
-            with self._open() as own:
-                return self._unpacked(own, chunk)
         try:
             return _content(file, chunk._replace(crc=0))
         except (UnavailableError, OSError):

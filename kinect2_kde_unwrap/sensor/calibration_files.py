@@ -22,6 +22,8 @@ COLOR_FILE, POSE_FILE = "calib_color.yaml", "calib_pose.yaml"
 DECODED_CAMERA, DECODED_COLOR_CAMERA = "kinect2_ir_rectified", "kinect2_color_rectified"
 # Factory lenses lie within 2% and 10 pixels of each other; a careless calibration adds as much.
 _MAX_FOCAL_ERROR, _MAX_CENTRE_ERROR_PIXELS = 0.12, 35.0
+# A file with a longer focal length is the colour camera's.
+LONGEST_IR_FOCAL = 430
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ..sensor.packet import WIDTH
 from .compiler import inline
-from .vector import Vec, load, store
+from .vector import Vec, load, store, sum_of_16
 
 PAD = 16
 STRIDE = WIDTH + 2 * PAD
@@ -31,3 +31,10 @@ def put(row: NDArray, plane: int, x: int, value: Vec) -> None:
 @inline
 def add(row: NDArray, plane: int, x: int, value: Vec) -> None:
     put(row, plane, x, get(row, plane, x) + value)
+
+
+@inline
+def sum_of_lanes(values: Vec, spare: NDArray) -> float:
+    """`spare` is 16 floats, of which those beyond the lanes are zero."""
+    store(spare, 0, values)
+    return sum_of_16(spare, 0)

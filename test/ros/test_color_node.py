@@ -8,9 +8,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import Decoder, messages, open_recording
 from kinect2_kde_unwrap.color import ColorCamera, Colorizer
-from kinect2_kde_unwrap.recordings.directory import write_directory
 from kinect2_kde_unwrap.ros.plumbing.conversion import LATCHED, build
-from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from support import board, scenes
 from support.calibrations import write_iai_color
 from support.graph import pixels
@@ -141,10 +139,7 @@ def test_the_colour_frame_is_in_tf(graph):
 @pytest.fixture(scope="module")
 def dim_path(tmp_path_factory):
     """Colour at half the rate, on the odd frames."""
-    path, room = tmp_path_factory.mktemp("recordings") / "dim", scenes.simulator("room")
-    colors = (replace(scenes.room_color(), stamp_ns=n * FRAME_NS - 10_900_000) for n in (1, 3))
-    write_directory(path, scenes.CALIBRATION, room.packets(4), room.color_calibration, colors)
-    return path
+    return scenes.write_room(tmp_path_factory.mktemp("recordings") / "dim", 4, (1, 3))
 
 
 @pytest.mark.parametrize("node", ["bridge", "unwrap"])

@@ -1,6 +1,7 @@
 """Simulated inputs and the reference's answers, made once for all tests."""
 
 import shutil
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,8 @@ from kinect2_kde_unwrap.backends.reference import agreement
 from kinect2_kde_unwrap.evaluation.methods import Method
 from kinect2_kde_unwrap.evaluation.rates import Score, Truth
 from kinect2_kde_unwrap.products import table
+from kinect2_kde_unwrap.recordings.directory import write_directory
+from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from kinect2_kde_unwrap.sensor.geometry import LIGHT_X_M, camera_of
 from kinect2_kde_unwrap.sensor.packet import pack, unpack
 from kinect2_kde_unwrap.simulation import (
@@ -128,6 +131,14 @@ def packet_of_images(depth, ir):
 @cache
 def room_color():
     return simulator("room").color()
+
+
+def write_room(path, frames, colored):
+    """A recording of the room, with colour on the frames of these numbers."""
+    room = simulator("room")
+    colors = (replace(room_color(), stamp_ns=n * FRAME_NS - 10_900_000) for n in colored)
+    write_directory(path, CALIBRATION, room.packets(frames), room.color_calibration, colors)
+    return path
 
 
 def score(method, packet, truth, calibration=CALIBRATION, exposure=None):

@@ -7,7 +7,8 @@ from ...method import runs as planes
 from ...method.sums import TERMS
 from ...method.survey import PRIOR, SLACK
 from ...simd.compiler import LANES, inline, kernel
-from ...simd.vector import load, splat, store, sum_of_16
+from ...simd.rows import sum_of_lanes
+from ...simd.vector import load, splat
 
 _SIZE = 3 * TERMS
 # The planes: the terms, the sums less their mean, and what weighs them.
@@ -21,8 +22,7 @@ def _sum_of_products(work: NDArray, first: int, second: int, spare: NDArray) -> 
     for i in range(0, work.shape[1], 2 * LANES):
         even += load(work, a + i) * load(work, b + i)
         odd += load(work, a + i + LANES) * load(work, b + i + LANES)
-    store(spare, 0, even + odd)
-    return sum_of_16(spare, 0)
+    return sum_of_lanes(even + odd, spare)
 
 
 @inline
