@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from .backends.selftest import check_backend
 from .errors import InputError, UnavailableError
 from .method.flags import Flag
 from .method.glare import remove_glare
-from .method.survey import Survey
+from .method.survey import MIN_NOISE, Survey
 from .navigation.floor import Floor
 from .navigation.navigator import Navigator
 from .products.images import PacketJob
@@ -22,11 +23,12 @@ from .products.table import MEASUREMENTS, PRODUCTS, needs_depth
 from .sensor.calibration import Calibration
 from .sensor.clock import Continuity
 from .sensor.geometry import Camera, camera_of
-from .sensor.packet import HEIGHT, WIDTH, Buffer, Packet, packet_or_samples
+from .sensor.packet import HEIGHT, USED_BYTES, WIDTH, Buffer, Packet, packet_or_samples
 from .settings import Settings
 
 BACKENDS = ("auto", "cuda", "cpu", "reference")
 _log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,7 @@ class Decoder:
         _check(calibration, self._settings)
         self._settings.warn_of_idle(backend=backend)
         self._asked_for = backend
+        self._survey = Survey(MIN_NOISE)
         self._lock = threading.Lock()
         self._continuity, self._navigator = Continuity(), Navigator()
         self._spare_planes = {
@@ -108,7 +111,7 @@ class Decoder:
     @property
     def survey(self) -> Survey:
         """What the last frame showed of the sensor. Only `noise_model: measured` learns it all."""
-        return self._backend.survey
+        return self._survey
 
     @property
     def floor(self) -> Floor | None:
@@ -169,7 +172,7 @@ class Decoder:
                 self._unwrap(job, packet.stamp_ns if isinstance(packet, Packet) else 0)
             elif "ir" in PRODUCTS.needs(job.names):
                 ir = {"ir": job.claim("ir", self._spare_planes["ir"])}
-                self._run(lambda backend: backend.decode(data, ir))
+                self._survey = self._run(lambda backend: backend.decode(data, ir))
             return {name: job.finished(name, self._settings.cloud_organized) for name in job.names}
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
@@ -185,7 +188,7 @@ class Decoder:
         if self._settings.history_frames and not self._continuity.follows(stamp_ns):
             self._backend.reset()
         planes = {name: job.claim(name, spare) for name, spare in self._spare_planes.items()}
-        self._run(lambda backend: backend.decode(job.packet, planes))
+        self._survey = self._run(lambda backend: backend.decode(job.packet, planes))
         if self._settings.noise_model == "measured":
             job.noise = self.survey.noise
             remove_glare(*(planes[name] for name in ("depth", "flags", "ir", "guess")))
@@ -204,6 +207,8 @@ class Decoder:
         from .navigation.planes import load_kernels
 
         load_kernels()
+        if self.backend == "cpu":
+            self._backend.decode(np.zeros(USED_BYTES, np.uint8), {"ir": self._spare_planes["ir"]})
         job = self._job(np.zeros(0), PRODUCTS.keys() - MEASUREMENTS)
         job.navigator, job.settings = Navigator(), job.settings.replace(mount_height=1)
         for name in PLANES:
@@ -212,9 +217,9 @@ class Decoder:
             job.finished(name, organized=False)
         self._correct_multipath({name: job.made[name] for name in PLANES})
 
-    def _run(self, work: Callable[[Backend], None]) -> None:
+    def _run(self, work: Callable[[Backend], _Result]) -> _Result:
         try:
-            work(self._backend)
+            return work(self._backend)
         except Exception as error:
             if isinstance(error, InputError) or not (
                 self._asked_for == "auto" and self.backend == "cuda"
@@ -223,7 +228,7 @@ class Decoder:
             _log.error("the GPU failed, so decoding moves to the CPU: %r", error)
             self._backend = _open_backend("cpu", self._calibration, self._settings)
             self._reason = f"the GPU failed: {error!r}"
-            work(self._backend)
+            return work(self._backend)
 
 
 def _mount(settings: Settings) -> tuple[float, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..method.survey import MIN_NOISE, Survey
+from ..method.survey import Survey
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of
 from ..sensor.packet import FREQUENCIES_HZ
@@ -37,7 +37,6 @@ class Backend(ABC):
     """Decodes one packet at a time; not for two threads at once."""
 
     name: str
-    survey = Survey(MIN_NOISE)  # of the last frame
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
         self.configure(calibration, settings)
@@ -48,8 +47,8 @@ class Backend(ABC):
         self.settings = settings
 
     @abstractmethod
-    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
-        """Fill each array of `out` with the one of `PLANES` that its key names."""
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
+        """Fill each array of `out` with the plane that its key names. Return the frame's survey."""
 
     @abstractmethod
     def reset(self) -> None:

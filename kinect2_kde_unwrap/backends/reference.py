@@ -101,13 +101,14 @@ class ReferenceBackend(Backend):
     def describe(self) -> str:
         return f"float64 NumPy {np.__version__}"
 
-    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
         samples = unpack(packet)
         inputs = samples, self.calibration, self.settings
-        self.survey = survey_samples(*inputs)
-        made = {"ir": ir_image(*demodulate(align(samples, self.survey.turn), np.zeros(1)))}
+        surveyed = survey_samples(*inputs)
+        made = {"ir": ir_image(*demodulate(align(samples, surveyed.turn), np.zeros(1)))}
         if out.keys() != {"ir"}:
-            planes = decode_samples(*inputs, self.survey, self._history)
+            planes = decode_samples(*inputs, surveyed, self._history)
             made |= dict(zip(("depth", "confidence", "flags", "guess"), planes, strict=True))
         for name, array in out.items():
             array[...] = made[name]
+        return surveyed

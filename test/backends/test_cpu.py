@@ -10,6 +10,7 @@ import pytest
 import kinect2_kde_unwrap
 from kinect2_kde_unwrap import Decoder, InputError, Settings
 from kinect2_kde_unwrap.backends.cpu import band, runs
+from kinect2_kde_unwrap.method.survey import MIN_NOISE
 from kinect2_kde_unwrap.products import kernels as project
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES, USED_BYTES
 from kinect2_kde_unwrap.settings import PRESETS
@@ -75,6 +76,14 @@ def test_each_product_is_the_same_alone(decoder):
         decoder.decode_products(bytes(PACKET_BYTES), ["points"])
         alone = decoder.decode_products(scenes.awkward_packet(), [name])
         np.testing.assert_array_equal(alone[name], together[name])
+
+
+def test_the_survey_is_that_of_the_last_frame_after_a_change_of_preset(decoder):
+    decoder.decode(scenes.awkward_packet())
+    assert decoder.survey.noise > MIN_NOISE
+    decoder.configure(Settings.preset("paper"))
+    decoder.decode(scenes.awkward_packet())
+    assert decoder.survey.noise == MIN_NOISE
 
 
 def test_a_frame_outlives_the_next_decode(decoder):

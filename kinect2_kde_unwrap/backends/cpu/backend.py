@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...method.history import camera_moved
-from ...method.survey import survey
+from ...method.survey import MIN_NOISE, Survey, survey
 from ...sensor.calibration import Calibration
 from ...sensor.geometry import rays_of
-from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
+from ...sensor.packet import HEIGHT, WIDTH
 from ...settings import Settings
 from ...simd.compiler import LANES
 from ...simd.rows import PAD, aligned
@@ -32,8 +32,6 @@ class CpuBackend(Backend):
         self._planes = Planes(*(np.zeros((HEIGHT, WIDTH), kind) for kind in PLANES.values()))
         self._history = aligned(HEIGHT, HISTORY_PLANES)  # takes no memory until it is written
         super().__init__(calibration, settings)
-        # Compile or load every kernel now, so that no frame waits; on this thread, for Ctrl-C.
-        decode_band(*self._bands(np.zeros(USED_BYTES, np.uint8), DEMODULATE, self._planes)[0])
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
         super().configure(calibration, settings)
@@ -55,25 +53,33 @@ class CpuBackend(Backend):
     def describe(self) -> str:
         return f"Numba {numba.__version__}, {32 * LANES}-bit vectors, {len(self._scratch)} threads"
 
-    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
         planes = Planes(*(out.get(name, own) for name, own in self._planes._asdict().items()))
+        surveyed = self._survey(packet)
         self._run_bands(packet, DEMODULATE if out.keys() == {"ir"} else DEPTH, planes)
         if self.settings.history_frames and camera_moved(self._history[:, CHANGED, PAD:-PAD]):
             self._history[:, VARIANCE] = 0
+        return surveyed
 
     def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
         """The stages are interleaved, so each is timed as what it adds to those before it."""
         totals = []
         for last_stage in range(len(STAGES)):
             start = time.perf_counter()
+            self._survey(packet)
             self._run_bands(packet, last_stage, self._planes)
             totals.append(time.perf_counter() - start)
         return dict(zip(STAGES, np.diff(totals, prepend=0).tolist(), strict=True))
 
+    def _survey(self, packet: NDArray) -> Survey:
+        """Survey the frame, and store the result where the kernels read it."""
+        if self.settings.phase_filter != "adaptive":
+            return Survey(MIN_NOISE)
+        surveyed = survey(self._sampler.of(packet, self._tables.rotations), self.settings)
+        note_survey(self._tables.constants, surveyed, self.settings)
+        return surveyed
+
     def _bands(self, packet: NDArray, last_stage: int, planes: Planes) -> list[tuple]:
-        if self.settings.phase_filter == "adaptive":
-            self.survey = survey(self._sampler.of(packet, self._tables.rotations), self.settings)
-            note_survey(self._tables.constants, self.survey, self.settings)
         packet, count, bands = read_only(packet), len(self._scratch), []
         for i, scratch in enumerate(self._scratch):
             first, last = HEIGHT * i // count, HEIGHT * (i + 1) // count
@@ -88,6 +94,9 @@ class CpuBackend(Backend):
 
     def _run_bands(self, packet: NDArray, last_stage: int, planes: Planes) -> None:
         bands = self._bands(packet, last_stage, planes)
+        if not decode_band.signatures:
+            # Compile on this thread alone, where Ctrl-C can interrupt it.
+            decode_band.compile(tuple(map(numba.typeof, bands[0])))
         others = [self._pool.submit(decode_band, *band) for band in bands[1:]]
         try:
             decode_band(*bands[0])

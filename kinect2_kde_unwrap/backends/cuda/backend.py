@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...method.adaptive import CROSS_STEPS, ROW_STEP
 from ...method.history import MOVING_SEGMENT, past_share
-from ...method.survey import survey
+from ...method.survey import MIN_NOISE, Survey, survey
 from ...sensor.calibration import Calibration
 from ...sensor.geometry import rays_of
 from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
@@ -73,10 +73,12 @@ class CudaBackend(Backend):
     def describe(self) -> str:
         return self._gpu.describe()
 
-    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> None:
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
         with self._gpu.active():
             ir_only = out.keys() == {"ir"}
-            for stage in self._enqueue(packet, ir_only):
+            self._upload(packet)
+            surveyed = self._survey(packet)  # on the CPU, while the upload runs
+            for stage in self._enqueue(ir_only):
                 if stage == "filter" and ir_only:
                     break
             for name in out:
@@ -84,31 +86,41 @@ class CudaBackend(Backend):
             self._gpu.wait()
         for name, array in out.items():
             array.ravel()[:] = self._host_planes[name]
+        return surveyed
 
     def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
-        seconds = {}
         with self._gpu.active():
             start = time.perf_counter()
-            for stage in self._enqueue(packet):
+            self._upload(packet)
+            self._gpu.wait()
+            seconds = {"upload": time.perf_counter() - start}
+            start += seconds["upload"]
+            self._survey(packet)
+            for stage in self._enqueue():
                 self._gpu.wait()
                 seconds[stage] = time.perf_counter() - start
                 start += seconds[stage]
         return seconds
 
-    def _enqueue(self, packet: NDArray[np.uint8], ir_only: bool = False) -> Iterator[str]:
+    def _upload(self, packet: NDArray[np.uint8]) -> None:
+        self._host_packet[:] = packet[:USED_BYTES]
+        self._gpu.upload(self._host_packet, self._packet)
+
+    def _survey(self, packet: NDArray[np.uint8]) -> Survey:
+        """Survey the frame, and store the result where the kernels read it."""
+        if self.settings.phase_filter != "adaptive":
+            return Survey(MIN_NOISE)
+        rotations = rotations_of(self.calibration, self.settings.p0_scale)
+        surveyed = survey(self._sampler.of(packet, rotations), self.settings)
+        note_survey(self._constants, surveyed, self.settings)
+        return surveyed
+
+    def _enqueue(self, ir_only: bool = False) -> Iterator[str]:
         """Queue the stages up to depth, naming each after it is queued."""
         c, settings = self._constants, self.settings
         depth, confidence, ir, guess, flags = self._planes.values()
-        self._host_packet[:] = packet[:USED_BYTES]
-        self._gpu.upload(self._host_packet, self._packet)
-        yield "upload"
-
         raw = self._packet, self._rotations
         steps = CROSS_STEPS[: int(c["passes"][0]) - 1]
-        if settings.phase_filter == "adaptive":  # while the upload runs
-            rotations = rotations_of(self.calibration, settings.p0_scale)
-            self.survey = survey(self._sampler.of(packet, rotations), settings)
-            note_survey(c, self.survey, settings)
         if settings.noise_model == "measured":
             shared = program.sums_shared_bytes()
             self._tiled("read_sums", self._packet, c, self._disturbance, shared=shared)
