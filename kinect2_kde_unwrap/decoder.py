@@ -1,4 +1,4 @@
-"""The library's front door: packets in, depth out."""
+"""The library's main class. It chooses a back end, and sends packets through the pipeline."""
 
 import logging
 import threading
@@ -9,35 +9,35 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .backends.base import PLANES, Backend, check_fits_kinect
+from .backends.base import Backend, check_fits_kinect
 from .backends.reference import ReferenceBackend
 from .backends.selftest import check_backend
 from .errors import InputError, UnavailableError
-from .method.flags import Flag
-from .method.glare import remove_glare
-from .method.survey import MIN_NOISE, Survey
-from .navigation.floor import Floor
-from .navigation.navigator import Navigator
+from .floor.plane import Floor
+from .method.survey import Survey
+from .pipeline import Pipeline, Products
 from .products.images import PacketJob
-from .products.table import MEASUREMENTS, PRODUCTS, needs_depth
+from .products.table import NAVIGATION_PRODUCTS, PRODUCTS, needs_depth
 from .sensor.calibration import Calibration
 from .sensor.clock import Continuity
 from .sensor.geometry import Camera, camera_of
-from .sensor.packet import HEIGHT, USED_BYTES, WIDTH, Buffer, Packet, packet_or_samples
+from .sensor.packet import Buffer, Packet, packet_or_samples
 from .settings import Settings
+from .warm_up import warm_up
 
 BACKENDS = ("auto", "cuda", "cpu", "reference")
+T = TypeVar("T")
 _log = logging.getLogger(__name__)
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Float32 images of 424x512, unmirrored and not rectified."""
+    """Float32 images of shape (424, 512), unmirrored and not rectified."""
 
     depth: NDArray[np.float32]  # metres; NaN where rejected
     confidence: NDArray[np.float32]  # 0 to 1, also where the depth was rejected
     ir: NDArray[np.float32]  # 0 to 65535
+    survey: Survey = Products.survey  # this frame's noise and disturbances
 
 
 def _open_backend(name: str, calibration: Calibration, settings: Settings) -> Backend:
@@ -54,13 +54,14 @@ def _open_backend(name: str, calibration: Calibration, settings: Settings) -> Ba
 
 
 def _choose_backend(name: str, calibration: Calibration, settings: Settings) -> tuple[Backend, str]:
+    """The back end, and why it was chosen."""
     if name in ("cpu", "reference"):
         return _open_backend(name, calibration, settings), "as asked"
     try:
         gpu = _open_backend("cuda", calibration, settings)
         check_backend(gpu)
         return gpu, "it decoded the built-in packet correctly"
-    except Exception as error:  # drivers fail in many ways, and none may cost the CPU fallback
+    except Exception as error:  # drivers fail in many ways, and `auto` must still fall back
         cause = str(error) if isinstance(error, UnavailableError) else f"CUDA failed: {error!r}"
         if name == "cuda":
             raise UnavailableError(f"backend 'cuda' cannot run: {cause}") from error
@@ -68,7 +69,7 @@ def _choose_backend(name: str, calibration: Calibration, settings: Settings) -> 
 
 
 class Decoder:
-    """Decodes one sensor's packets. Calls from several threads take turns."""
+    """Decodes one sensor's packets. Calls from several threads run one after the other."""
 
     def __init__(
         self, calibration: Calibration, settings: Settings | None = None, backend: str = "auto"
@@ -78,16 +79,14 @@ class Decoder:
         self._calibration, self._settings = calibration, settings or Settings()
         _check(calibration, self._settings)
         self._settings.warn_of_idle(backend=backend)
-        self._asked_for = backend
-        self._survey = Survey(MIN_NOISE)
+        self._requested_backend = backend
         self._lock = threading.Lock()
-        self._continuity, self._navigator = Continuity(), Navigator()
-        self._spare_planes = {
-            name: np.empty((HEIGHT, WIDTH), kind) for name, kind in PLANES.items()
-        }
+        self._continuity, self._pipeline = Continuity(), Pipeline()
+        self._survey = Products.survey
+        self._floor, self._floor_source = Products.floor, Products.floor_source
         self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
-        if self.backend != "reference":
-            self._load_kernels()
+        if self._is_compiled:
+            warm_up(self._backend)
         _log.info("back end %s", self.describe())
 
     @property
@@ -110,18 +109,18 @@ class Decoder:
 
     @property
     def survey(self) -> Survey:
-        """What the last frame showed of the sensor. Only `noise_model: measured` learns it all."""
+        """The last frame's survey. Each frame's result has its own too."""
         return self._survey
 
     @property
     def floor(self) -> Floor | None:
-        """That of the last frame whose costmap clouds or scan were made; None if there was none."""
-        return self._navigator.floor
+        """The floor of the last frame whose costmap clouds or scan were made."""
+        return self._floor
 
     @property
     def floor_source(self) -> str:
-        """`seen`, `ramp`, `remembered`, `hints` or `none`."""
-        return self._navigator.floor_source
+        """Where `floor` came from."""
+        return self._floor_source
 
     def describe(self) -> str:
         return f"{self.backend} ({self._backend.describe()}): {self._reason}"
@@ -133,97 +132,75 @@ class Decoder:
         with self._lock:
             calibration, settings = calibration or self._calibration, settings or self._settings
             _check(calibration, settings)
-            known = self._settings.idle(backend=self._asked_for)
-            settings.warn_of_idle(known, backend=self._asked_for)
+            already_reported = self._settings.idle(backend=self._requested_backend)
+            settings.warn_of_idle(already_reported, backend=self._requested_backend)
             self._run(lambda backend: backend.configure(calibration, settings))
-            if calibration is not self._calibration or _history_key(settings) != _history_key(
-                self._settings
-            ):
+            is_recalibrated = calibration is not self._calibration
+            if is_recalibrated or _history_key(settings) != _history_key(self._settings):
                 self._backend.reset()
-            if calibration is not self._calibration or _mount(settings) != _mount(self._settings):
-                self._navigator = Navigator()
+            if is_recalibrated or _mount(settings) != _mount(self._settings):
+                self._forget_floor()
             self._calibration, self._settings = calibration, settings
 
     def reset(self) -> None:
-        """Forget the frames before: the floor, and the past of `history_frames`."""
+        """Forget the earlier frames: the floor, and the history of `history_frames`."""
         with self._lock:
-            self._navigator = Navigator()
+            self._forget_floor()
             self._backend.reset()
 
     def decode(self, packet: Packet | Buffer) -> Frame:
-        return Frame(**self.decode_products(packet, ("depth", "confidence", "ir")))
+        products = self.decode_products(packet, ("depth", "confidence", "ir"))
+        return Frame(**products, survey=products.survey)
 
     def decode_products(
         self,
         packet: Packet | Buffer,
         names: Iterable[str],
         out: Mapping[str, NDArray] | None = None,
-    ) -> dict[str, NDArray]:
+    ) -> Products:
         """Compute only the named products, into the arrays of `out` where it has them.
 
-        docs/reference.md lists them. Nine sample images will do in place of a packet's bytes.
-        Points are shaped (rows, columns, fields), or (1, valid points, fields) unless
-        `cloud_organized`.
+        docs/reference.md lists them. `packet` may also be nine sample images. Points have the
+        shape (rows, columns, fields), or (1, valid points, fields) unless `cloud_organized`.
         """
-        data = packet_or_samples(packet)
+        data, stamp_ns = packet_or_samples(packet), getattr(packet, "stamp_ns", 0)
         with self._lock:
-            job = self._job(data, names, out)
-            if needs_depth(*job.names):
-                self._unwrap(job, packet.stamp_ns if isinstance(packet, Packet) else 0)
-            elif "ir" in PRODUCTS.needs(job.names):
-                ir = {"ir": job.claim("ir", self._spare_planes["ir"])}
-                self._survey = self._run(lambda backend: backend.decode(data, ir))
-            return {name: job.finished(name, self._settings.cloud_organized) for name in job.names}
+            settings = self._settings
+            job = PacketJob(
+                PRODUCTS, data, self._calibration, settings, names, out, self._is_compiled
+            )
+            if settings.history_frames and needs_depth(*job.names):
+                if not self._continuity.follows(stamp_ns):
+                    self._backend.reset()
+            products = self._pipeline.process(job, self._unwrap)
+            if NAVIGATION_PRODUCTS.intersection(job.names):
+                self._floor, self._floor_source = products.floor, products.floor_source
+            return products
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
         """Seconds that each stage takes on one packet; empty for the reference."""
         with self._lock:
             return self._backend.time_stages(packet_or_samples(packet))
 
-    def _job(self, data: NDArray, names: Iterable[str], out: Mapping | None = None) -> PacketJob:
-        known = self._calibration, self._settings, self._navigator
-        return PacketJob(PRODUCTS, data, *known, names, out)
+    @property
+    def _is_compiled(self) -> bool:
+        return self.backend != "reference"
 
-    def _unwrap(self, job: PacketJob, stamp_ns: int) -> None:
-        if self._settings.history_frames and not self._continuity.follows(stamp_ns):
-            self._backend.reset()
-        planes = {name: job.claim(name, spare) for name, spare in self._spare_planes.items()}
-        self._survey = self._run(lambda backend: backend.decode(job.packet, planes))
-        if self._settings.noise_model == "measured":
-            job.noise = self.survey.noise
-            remove_glare(*(planes[name] for name in ("depth", "flags", "ir", "guess")))
-        if self._settings.correct_multipath:
-            self._correct_multipath(planes)
+    def _forget_floor(self) -> None:
+        self._pipeline.forget_floor()
+        self._floor, self._floor_source = Products.floor, Products.floor_source
 
-    def _correct_multipath(self, planes: dict[str, NDArray]) -> None:
-        from .backends.multipath import correct_multipath  # Numba takes a second to import
-        from .navigation.mirror import remove_mirror_images
+    def _unwrap(self, packet: NDArray, planes: Mapping[str, NDArray]) -> Survey:
+        self._survey = self._run(lambda backend: backend.decode(packet, planes))
+        return self._survey
 
-        correct_multipath(planes, self.camera, self._settings)
-        remove_mirror_images(planes, self.camera, self._settings)
-
-    def _load_kernels(self) -> None:
-        """Compiles or loads those of the products now, so that no frame waits."""
-        from .navigation.planes import load_kernels
-
-        load_kernels()
-        if self.backend == "cpu":
-            self._backend.decode(np.zeros(USED_BYTES, np.uint8), {"ir": self._spare_planes["ir"]})
-        job = self._job(np.zeros(0), PRODUCTS.keys() - MEASUREMENTS)
-        job.navigator, job.settings = Navigator(), job.settings.replace(mount_height=1)
-        for name in PLANES:
-            job.claim(name).fill(Flag.SATURATED)
-        for name in job.names:
-            job.finished(name, organized=False)
-        self._correct_multipath({name: job.made[name] for name in PLANES})
-
-    def _run(self, work: Callable[[Backend], _Result]) -> _Result:
+    def _run(self, work: Callable[[Backend], T]) -> T:
+        """Run `work` on the back end. If a GPU that `auto` chose fails, run it on the CPU."""
         try:
             return work(self._backend)
         except Exception as error:
-            if isinstance(error, InputError) or not (
-                self._asked_for == "auto" and self.backend == "cuda"
-            ):
+            can_fall_back = self._requested_backend == "auto" and self.backend == "cuda"
+            if isinstance(error, InputError) or not can_fall_back:
                 raise
             _log.error("the GPU failed, so decoding moves to the CPU: %r", error)
             self._backend = _open_backend("cpu", self._calibration, self._settings)
@@ -236,7 +213,7 @@ def _mount(settings: Settings) -> tuple[float, ...]:
 
 
 def _history_key(settings: Settings) -> tuple:
-    """What the past must have been decoded with, to be of use."""
+    """The settings that the history must have been decoded with."""
     return bool(settings.history_frames), settings.noise_model, settings.p0_scale
 
 

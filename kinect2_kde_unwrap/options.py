@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -70,8 +71,12 @@ def option(
     return dataclasses.field(default=default, metadata={"spec": spec})
 
 
+# Below this similarity, a suggested name is more confusing than helpful.
+_MIN_SIMILARITY = 0.75
+
+
 def closest(name: str, known: Iterable[str]) -> str | None:
-    matches = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0.75)
+    matches = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=_MIN_SIMILARITY)
     return matches[0] if matches else None
 
 
@@ -82,7 +87,8 @@ def unknown_name(name: str, known: Iterable[str]) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    # For options that only some modes read: the switches, and the values that they must have.
+    # Options that only some modes read. Each key lists options, separated by spaces. Its value
+    # names the switches that select the mode, and the values that they must have.
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {}
 
     def __post_init__(self) -> None:
@@ -90,25 +96,27 @@ class Options:
             object.__setattr__(self, name, spec.check(name, getattr(self, name)))
 
     @classmethod
+    @cache
     def specs(cls) -> dict[str, Spec]:
         return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls)}
 
     def replace(self: OptionsT, **changes: Any) -> OptionsT:
         """A checked copy with some values changed."""
-        for name in changes.keys() - self.specs().keys():
-            raise InputError(unknown_name(name, self.specs()))
+        unknown = sorted(changes.keys() - self.specs().keys())
+        if unknown:
+            raise InputError(unknown_name(unknown[0], self.specs()))
         return dataclasses.replace(self, **changes)
 
     def changed(self) -> list[str]:
-        """The names of those that are not at their default."""
+        """The names of the options that differ from their defaults."""
         return [name for name, spec in self.specs().items() if getattr(self, name) != spec.default]
 
     def switches(self) -> dict[str, Any]:
-        """The values that `NEEDS` goes by."""
+        """The values that the conditions in `NEEDS` are checked against."""
         return dict(vars(self))
 
     def idle(self, **outside: Any) -> list[str]:
-        """What to say of each changed option that has no effect. `outside` are more switches."""
+        """A warning for each changed option that has no effect. `outside` adds to `switches`."""
         switches, changed = self.switches() | outside, self.changed()
         return [
             f"{name} has no effect unless {switch} is {' or '.join(map(str, values)).lower()}"

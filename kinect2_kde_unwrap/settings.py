@@ -1,6 +1,5 @@
 """Every decoder setting: its name, default, range and help."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,11 +8,15 @@ from .options import Options, option
 from .sensor.calibration import EXACT_P0_SCALE, LIBFREENECT2_P0_SCALE
 from .sensor.packet import MAX_RANGE_M
 
+# The kernels' work arrays are sized for these.
 MAX_RADIUS = 8
 MAX_HYPOTHESES = 3
+# The ranking table stores this many hypotheses in each cell.
+TABLE_HYPOTHESES = 2
 Floats = tuple[float, ...]
-_PAPERS_MODELS = ("quadratic", "tangent", "inverse")
-_OF_RESIDUALS = ("unwrapping_variance", "residual_weights", "multipath_phase", "wrap_around")
+_PAPER_NOISE_MODELS = ("quadratic", "tangent", "inverse")
+# The settings that only the ranking by residuals reads.
+_RESIDUAL_SETTINGS = ("unwrapping_variance", "residual_weights", "multipath_phase", "wrap_around")
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Settings(Options):
     noise_model: str = option(
         "measured",
         "Source of the phase noise: the adaptive filter, or one of the paper's three models",
-        choices=("measured", *_PAPERS_MODELS),
+        choices=("measured", *_PAPER_NOISE_MODELS),
     )
     signal_snr: float = option(12.0, "measured: the ratio at which a signal is half sure", 0.1, 1e4)
     multipath_phase: float = option(
@@ -103,9 +106,10 @@ class Settings(Options):
 
     # New settings go last, since programs may give the others by position.
     ranking: str = option(
-        "table",
-        "measured: the fitted table, or the paper's search, which tuning that search also chooses",
-        choices=("table", "residuals"),
+        "auto",
+        "How hypotheses are ranked: by a fitted table, or by their residuals as in the paper. "
+        "auto uses the table unless you change a setting that only the residuals use",
+        choices=("auto", "table", "residuals"),
     )
     harmonic: float = option(
         0.02, "measured: harmonic to allow for beyond what is learnt, over the signal", 0, 1
@@ -144,11 +148,11 @@ class Settings(Options):
     )
 
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
-        " ".join(_OF_RESIDUALS): {"ranking": ("residuals",)},
+        " ".join(_RESIDUAL_SETTINGS): {"ranking": ("residuals",)},
         "max_albedo": {"ranking": ("table",)},
         "ranking signal_snr multipath_phase alias_albedo alias_margin alias_confidence harmonic "
         "motion_weight foreign_weight history_frames": {"noise_model": ("measured",)},
-        "phase_variance min_phase_noise": {"noise_model": _PAPERS_MODELS},
+        "phase_variance min_phase_noise": {"noise_model": _PAPER_NOISE_MODELS},
         "noise_gamma": {"noise_model": ("inverse",)},
         "noise_sigma_z": {"noise_model": ("tangent",)},
         "noise_g0 noise_g1 noise_g2 noise_a0": {"noise_model": ("quadratic",)},
@@ -163,16 +167,8 @@ class Settings(Options):
         "cuda_device": {"backend": ("cuda", "auto")},
     }
 
-    def __new__(cls, *values: Any, **named: Any) -> "Settings":
-        settings = super().__new__(cls)
-        if (values or named) and "ranking" not in [*named, *list(cls.specs())[: len(values)]]:
-            vars(settings)["is_ranking_open"] = True
-        return settings
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        if vars(self).pop("is_ranking_open", False) and self._tunes_residuals(self.specs()):
-            vars(self)["ranking"] = "residuals"
         if self.min_depth >= self.max_depth:
             raise InputError(
                 f"min_depth ({self.min_depth:g}) must be below max_depth ({self.max_depth:g})"
@@ -195,31 +191,30 @@ class Settings(Options):
                     f"fusion_weights need {expected}"
                 )
 
-    def replace(self, **changes: Any) -> "Settings":
-        """Tuning the search by residuals chooses it, unless `ranking` is given too."""
-        new = super().replace(**changes)
-        is_implied = "ranking" not in changes and new._tunes_residuals(changes)
-        return new.replace(ranking="residuals") if is_implied else new
-
     def switches(self) -> dict[str, Any]:
         return super().switches() | {"ranking": "table" if self.uses_table else "residuals"}
 
     def idle(self, **outside: Any) -> list[str]:
-        third = ["hypotheses above 2 has no effect unless ranking is residuals"]
-        return super().idle(**outside) + third * (self.uses_table and self.hypotheses > 2)
-
-    def _tunes_residuals(self, names: Iterable[str]) -> bool:
-        tuned = {*self.changed()} & {*_OF_RESIDUALS, *["hypotheses"] * (self.hypotheses > 2)}
-        return self.noise_model == "measured" and not tuned.isdisjoint(names)
+        messages = super().idle(**outside)
+        if self.uses_table and self.hypotheses > TABLE_HYPOTHESES:
+            messages.append("hypotheses above 2 has no effect unless ranking is residuals")
+        return messages
 
     @property
     def cloud_strides(self) -> tuple[int, int]:
-        """Of rows and of columns."""
+        """The steps between the cloud's rows, and between its columns."""
         return self.cloud_row_stride or self.cloud_stride, self.cloud_stride
 
     @property
     def uses_table(self) -> bool:
-        return self.noise_model == "measured" and self.ranking == "table"
+        """Whether hypotheses are ranked by the fitted table, and not by their residuals."""
+        if self.noise_model != "measured":
+            return False
+        if self.ranking != "auto":
+            return self.ranking == "table"
+        specs = self.specs()
+        is_tuned = any(getattr(self, name) != specs[name].default for name in _RESIDUAL_SETTINGS)
+        return not is_tuned and self.hypotheses <= TABLE_HYPOTHESES
 
     @classmethod
     def preset(cls, name: str = "default", **changes: Any) -> "Settings":

@@ -25,7 +25,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _FILL_CACHES = (
     "from kinect2_kde_unwrap import Decoder; from kinect2_kde_unwrap.simulation import *;"
     "Decoder(synthetic_calibration(), backend='cpu')",
-    "from kinect2_kde_unwrap.products.colorizer import load_kernels; load_kernels()",
+    "from kinect2_kde_unwrap.warm_up import warm_up; warm_up(color=True)",
 )
 
 

@@ -35,7 +35,7 @@ def other_value(name, spec, now):
     if name in SPECIAL:
         return SPECIAL[name]
     if spec.choices:
-        return next(each for each in spec.choices if each != now)
+        return next(each for each in spec.choices if each not in (now, "auto"))
     if isinstance(now, bool | str):
         return not now if isinstance(now, bool) else "other"
     if isinstance(now, tuple):
@@ -94,9 +94,11 @@ def test_a_device_that_is_not_used_is_warned_of():
         {"wrap_around": False},
     ],
 )
-def test_tuning_the_search_by_residuals_chooses_it(tuned):
+def test_a_setting_of_the_residuals_selects_that_ranking_until_it_is_undone(tuned):
     for settings in (Settings(**tuned), Settings().replace(**tuned), Settings.preset(**tuned)):
-        assert settings == Settings(ranking="residuals", **tuned) and not settings.idle()
+        assert not settings.uses_table and not settings.idle()
+        untuned = settings.replace(**{name: Settings.specs()[name].default for name in tuned})
+        assert untuned == Settings() and untuned.uses_table
     assert "unless ranking is residuals" in Settings(ranking="table", **tuned).idle()[0]
 
 

@@ -1,1 +1,1 @@
-"""What a robot needs of the depth: the floor, hazards and free space. No ROS here."""
+"""What a robot needs from a depth frame: obstacles, free space and a laser scan. No ROS here."""

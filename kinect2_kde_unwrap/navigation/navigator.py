@@ -1,119 +1,110 @@
-"""From a frame's images to the floor, the costmap's clouds and the scan."""
+"""From a depth frame to the costmap's two clouds and the scan."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..depth_frame import DepthFrame, implementation
+from ..floor.plane import Floor, hinted_floor
+from ..floor.search import THINNED
 from ..method.flags import any_saturated
-from ..sensor.geometry import WHITE_AMPLITUDE, Camera, rays_of
+from ..sensor.geometry import WHITE_AMPLITUDE, rays_of
 from ..sensor.packet import HEIGHT, IR_SCALE, WIDTH
-from ..settings import Settings
-from . import layout
-from .floor import THINNED, Floor, FloorTracker, hinted_floor
-from .layout import RINGS, SECTOR_FACTS, SECTORS, VIEW, Ground, Images
+from . import rules
+from .layout import SECTORS, UNSUPPORTED, VIEW, Ground, Images, Outputs
 
-_USUAL_ALBEDO, _REACH = 0.15, 4
-_NEIGHBOURS = (np.arange(-_REACH, _REACH + 1)[:, None] + np.arange(SECTORS)).clip(0, SECTORS - 1)
-_NO_CLOUD, _NO_SCAN = np.zeros((0, 0, 3), np.float32), np.zeros(0, np.float32)
-
-
-def _around(values: NDArray, reach: int) -> NDArray:
-    """Each sector's neighbours, along a new first axis."""
-    return values.take(_NEIGHBOURS[_REACH - reach : _REACH + reach + 1])
-
-
-def _floor_albedo(floor: Floor, points: NDArray, lengths: NDArray, ir: NDArray) -> float:
-    on = np.flatnonzero(np.abs(floor.down @ points.reshape(3, -1) - floor.height_m) < 0.03)
-    if on.size < 10:
-        return _USUAL_ALBEDO
-    lengths = lengths.take(on)
-    spread = points[2].take(on) * lengths * lengths
-    albedos = np.sort(ir.take(on) * (spread * spread * spread * lengths))
-    return float(albedos[on.size // 4]) / (IR_SCALE * WHITE_AMPLITUDE * floor.height_m)
+_NO_CLOUD = np.zeros((0, 0, 3), np.float32)
+_UNWANTED = Outputs(_NO_CLOUD, _NO_CLOUD, np.zeros(0, np.float32))
 
 
 class Navigator:
-    """One sensor's floor, across frames. `floor` is that of the last frame, if it had one."""
+    """Holds the work arrays, so that no frame allocates them."""
 
     def __init__(self) -> None:
-        self.floor: Floor | None = None
-        self._tracker = FloorTracker()
-        self._sure = np.empty(HEIGHT * WIDTH, np.float32)
-        self._view = np.zeros(1, VIEW)
-        shapes = (SECTORS, RINGS), (SECTORS, RINGS), (SECTOR_FACTS, SECTORS)
-        self._ground = Ground(*(np.zeros(shape, np.float32) for shape in shapes))
+        self._trusted_depth = np.empty(HEIGHT * WIDTH, np.float32)
+        self._ground = Ground.allocate()
 
-    @property
-    def floor_source(self) -> str:
-        return self._tracker.source
+    def navigate(self, frame: DepthFrame, floor: Floor | None, out: Mapping[str, NDArray]) -> None:
+        """Fill those of `obstacle_points`, `free_points` and `scan` that `out` has."""
+        functions = implementation("navigation.reference", "navigation.kernels", frame.compiled)
+        settings, ground, outputs = frame.settings, self._ground, _UNWANTED._replace(**out)
+        images, view = self._images_of(frame), _view_of(frame, floor)
 
-    def look(
-        self,
-        planes: dict[str, NDArray],
-        camera: Camera,
-        settings: Settings,
-        noise: float,
-        out: dict[str, NDArray],
-    ) -> None:
-        """Fills those of `obstacle_points`, `free_points` and `scan` that `out` has."""
-        from ..simd.rows import aligned  # Numba takes a second to import
-        from . import belief, ground, marks
+        functions.find_trusted_depth(images, settings.alias_confidence)
+        if any_saturated(frame.flags):
+            functions.fill_saturated(images, view)
+        _reset(ground)
+        if floor:
+            functions.walk_sectors(images, view, ground)
+            _consult_neighbours(ground)
+        outputs.scan.fill(np.nan)
+        functions.classify_rays(images, view, ground, settings.cloud_strides, outputs)
+        outputs.scan[outputs.scan < settings.min_depth] = -np.inf
+        outputs.scan[outputs.scan > settings.max_depth] = np.inf
 
-        rays = rays_of(camera)
-        if not settings.uses_table:
-            planes = planes | {"confidence": _on_full_scale(planes["confidence"])}
-        flat = (planes[name].ravel() for name in Images._fields[:4])
-        images = Images(*flat, rays.ravel(), self._sure)  # type: ignore[call-arg]
-        belief.believe(images, settings.alias_confidence, self._sure)
-        depth, (ray_x, ray_y, lengths) = self._sure.reshape(HEIGHT, WIDTH)[THINNED], rays[THINNED]
-        points = np.array([ray_x * depth, ray_y * depth, depth])
-        self.floor = self._tracker.update(points, settings)
-        albedo = (
-            _floor_albedo(self.floor, points, lengths, planes["ir"][THINNED]) if self.floor else 0
+    def _images_of(self, frame: DepthFrame) -> Images:
+        ray_x, ray_y, ray_length = rays_of(frame.camera).reshape(3, -1)
+        return Images(
+            frame.best_depth.ravel(),
+            self._trusted_depth,
+            frame.full_scale_confidence.ravel(),
+            frame.flags.ravel(),
+            frame.ir.ravel(),
+            ray_x,
+            ray_y,
+            ray_length,
+            frame.camera.rectify_source.ravel(),
         )
-        self._describe(camera, settings, albedo, noise)
-
-        if any_saturated(planes["flags"]):
-            belief.fill_saturated(images, self._view)
-        if self.floor:
-            self._ground.standing.fill(0)
-            sources, samples = camera.rectify_source.ravel(), ground.new_samples()
-            ground.walk_sectors(images, sources, self._view, samples, self._ground)
-            self._compare_sectors()
-        else:  # everything is marked
-            self._ground.lids.fill(-np.inf)
-        scan = out.get("scan", _NO_SCAN)
-        scan.fill(np.nan)
-        clouds = (out.get(name, _NO_CLOUD) for name in ("obstacle_points", "free_points"))
-        work = aligned(marks.WORK_PLANES)
-        marks.judge_rays(
-            images, self._view, self._ground, settings.cloud_strides, work, *clouds, scan
-        )
-        scan[scan < settings.min_depth] = -np.inf
-        scan[scan > settings.max_depth] = np.inf
-
-    def _describe(self, camera: Camera, settings: Settings, albedo: float, noise: float) -> None:
-        floor, view, lens = self.floor or hinted_floor(settings), self._view, camera.lens
-        view["forward"], view["left"], view["up"] = floor.axes
-        view["lens"] = lens.fx, lens.fy, lens.cx, lens.cy
-        view["has_floor"], view["height"] = bool(self.floor), floor.height_m
-        view["albedo"], view["noise"], view["max_depth"] = albedo, noise, settings.max_depth
-        low, high = settings.scan_min_height, settings.scan_max_height
-        # Without a floor, the band lies around the sensor.
-        view["low"], view["high"] = (low, high) if self.floor else (-0.15, high - low)
-
-    def _compare_sectors(self) -> None:
-        """An edge needs its neighbours' support; a reason for doubt spreads to them."""
-        facts = self._ground.facts
-        facts[layout.EDGE] = np.sort(_around(facts[layout.EDGE], 2), axis=0)[2]
-        facts[layout.LIMIT] = np.minimum(
-            _around(facts[layout.LIMIT], 1).min(axis=0), facts[layout.EDGE]
-        )
-        facts[layout.SEEN] = _around(facts[layout.SEEN], 1).min(axis=0)
-        facts[layout.SKYLINE] = _around(facts[layout.SKYLINE], 4).max(axis=0)
-        facts[layout.BACKDROP] = _around(facts[layout.BACKDROP], 2).min(axis=0)
 
 
-def _on_full_scale(confidence: NDArray) -> NDArray:
-    """Some of the paper's settings trust no pixel much above a half, which would mark nothing."""
-    best = np.fmax.reduce(confidence, axis=None)
-    return confidence / best if 0 < best < 0.95 else confidence
+def _floor_albedo(frame: DepthFrame, floor: Floor) -> float:
+    points = frame.floor_search.grid.reshape(3, -1)
+    on_floor = np.flatnonzero(np.abs(floor.heights_of(points)) < rules.ON_FLOOR_M)
+    if on_floor.size < rules.MIN_ALBEDO_POINTS:
+        return rules.DEFAULT_FLOOR_ALBEDO
+    lengths = rays_of(frame.camera)[2][THINNED].take(on_floor)
+    # Undoes Lambert's law, the inverse square of the range, and the fall of the illumination.
+    spread = points[2].take(on_floor) * lengths * lengths
+    brightness = np.sort(frame.ir[THINNED].take(on_floor) * (spread * spread * spread * lengths))
+    typical = float(brightness[on_floor.size // rules.ALBEDO_ONE_IN])
+    return typical / (IR_SCALE * WHITE_AMPLITUDE * floor.height_m)
+
+
+def _view_of(frame: DepthFrame, floor: Floor | None) -> NDArray:
+    settings, lens, view = frame.settings, frame.camera.lens, np.zeros(1, VIEW)
+    plane = floor or hinted_floor(settings)
+    view["forward"], view["left"], view["up"] = plane.axes
+    view["fx"], view["fy"], view["cx"], view["cy"] = lens.fx, lens.fy, lens.cx, lens.cy
+    view["has_floor"], view["height"] = bool(floor), plane.height_m
+    view["floor_albedo"] = _floor_albedo(frame, floor) if floor else 0
+    is_measured = settings.noise_model == "measured"
+    view["noise"] = frame.survey.noise if is_measured else rules.DEFAULT_NOISE
+    view["max_depth"] = settings.max_depth
+    low, high = settings.scan_min_height, settings.scan_max_height
+    view["scan_min_height"] = low if floor else -rules.SCAN_BELOW_SENSOR_M
+    view["scan_max_height"] = high if floor else high - low
+    return view
+
+
+def _reset(ground: Ground) -> None:
+    """Until a walk finds a floor, every point is an obstacle."""
+    ground.obstacle_threshold.fill(-np.inf)
+    ground.support.fill(UNSUPPORTED)
+    ground.obstacle_top.fill(-np.inf)
+    for distances in (ground.edge, ground.clear_limit, ground.background):
+        distances.fill(np.inf)
+
+
+def _around(values: NDArray, reach: int) -> NDArray:
+    """Each sector's value and those of `reach` sectors on each side, along a new first axis."""
+    return values.take(np.arange(-reach, reach + 1)[:, None] + np.arange(SECTORS), mode="clip")
+
+
+def _consult_neighbours(ground: Ground) -> None:
+    ground.edge[:] = np.sort(_around(ground.edge, rules.EDGE_SECTORS), axis=0)[rules.EDGE_SECTORS]
+    limit = _around(ground.clear_limit, rules.LIMIT_SECTORS).min(axis=0)
+    ground.clear_limit[:] = np.minimum(limit, ground.edge)
+    ground.floor_reach[:] = _around(ground.floor_reach, rules.FLOOR_REACH_SECTORS).min(axis=0)
+    ground.obstacle_top[:] = _around(ground.obstacle_top, rules.OBSTACLE_TOP_SECTORS).max(axis=0)
+    ground.background[:] = _around(ground.background, rules.BACKGROUND_SECTORS).min(axis=0)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..color.calibration import ColorCamera, ColorLens
-from ..color.frames import ColorFrame, as_decoded, decode_jpeg, decode_once, encode_jpeg
+from ..color.calibration import ColorCamera
+from ..color.frames import ColorFrame, as_decoded, decode_jpeg, decode_once
 from ..color.registration import Registration, checked_depth, color_points, unmirror
 from ..errors import InputError
-from ..sensor.calibration import PAPER_INTRINSICS, Intrinsics
-from ..sensor.packet import HEIGHT, WIDTH, Buffer
+from ..sensor.calibration import Intrinsics
+from ..sensor.packet import Buffer
 from .row import Job
 from .table import COLOR_PRODUCTS
 
@@ -83,7 +83,7 @@ def _last_axis(values: ArrayLike, size: int, name: str) -> NDArray[np.float64]:
 
 
 class ColorJob(Job):
-    """The table names its methods. What several of them need is worked out once."""
+    """The products of one colour frame. `COLOR_PRODUCTS` refers to its methods by name."""
 
     def __init__(
         self, colorizer: Colorizer, color: Any, names: Iterable[str], out: Mapping | None
@@ -93,11 +93,12 @@ class ColorJob(Job):
 
     @cached_property
     def _mirrored(self) -> NDArray:
-        is_image, is_frame = (
-            getattr(self._color, "ndim", 1) > 1,
-            isinstance(self._color, ColorFrame),
-        )
-        decode: Any = as_decoded if is_image else decode_once if is_frame else decode_jpeg
+        """The colour image as the sensor sends it, with each pixel in one 32-bit word."""
+        decode: Any = decode_jpeg
+        if isinstance(self._color, ColorFrame):
+            decode = decode_once
+        elif getattr(self._color, "ndim", 1) > 1:
+            decode = as_decoded
         return decode(self._color, self._colorizer.full_size).view(np.uint32)[..., 0]
 
     @cached_property
@@ -125,10 +126,3 @@ class ColorJob(Job):
 
     def color_points(self, out: NDArray, depth: NDArray, rgb: NDArray) -> None:
         color_points(depth, rgb, self._colorizer.lens, self._colorizer.cloud_strides, out)
-
-
-def load_kernels() -> None:
-    """Compiles or loads them all now, so that no frame waits."""
-    camera = ColorCamera(ColorLens(1060, 1060, 960, 540, 0.01), np.eye(3), np.zeros(3))
-    jpeg, depth = encode_jpeg(np.zeros((2, 2, 3), np.uint8)), np.ones((HEIGHT, WIDTH), np.float32)
-    Colorizer(camera, PAPER_INTRINSICS).products(jpeg, depth, COLOR_PRODUCTS)

@@ -2,38 +2,37 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..navigation.navigator import Navigator
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of, rays_of
 from ..sensor.packet import GAINS, IR_MAX, unpack, unpack_tenth
 from ..settings import Settings
+from .reference import to_counts
 from .row import Job, Table
 
 # The tone curve is linear below this IR value and logarithmic above it.
 _TONE_KNEE = 30.0
-_USUAL_NOISE = 2.7
 
 
 class PacketJob(Job):
+    """The products of one packet."""
+
     def __init__(
         self,
         table: Table,
         packet: NDArray,
         calibration: Calibration,
         settings: Settings,
-        navigator: Navigator,
         names: Iterable[str],
         out: Mapping[str, NDArray] | None,
+        compiled: bool,
     ) -> None:
-        super().__init__(table, settings, names, out)
+        super().__init__(table, settings, names, out, compiled)
         self.packet, self.calibration, self.settings = packet, calibration, settings
-        self.camera, self.navigator = camera_of(calibration.intrinsics), navigator
-        self.noise = _USUAL_NOISE
+        self.camera = camera_of(calibration.intrinsics)
 
     @cached_property
     def samples(self) -> NDArray:
@@ -41,7 +40,7 @@ class PacketJob(Job):
 
     @cached_property
     def phasors(self) -> NDArray:
-        """Before their phase offsets and gains; NaN where saturated."""
+        """Equation 1 without phase offsets and gains, as (3, 424, 512); NaN where saturated."""
         first, second, third = self.samples.swapaxes(0, 1)
         phasors = np.empty(first.shape, np.complex64)
         phasors.real = (first - (second + third) / 2) * np.float32(2 / 3)
@@ -54,16 +53,10 @@ def _phase_offsets(calibration: Calibration, p0_scale: float) -> NDArray[np.floa
     return (calibration.phase_offsets(p0_scale) % (2 * np.pi)).astype(np.float32)
 
 
-def _kernels() -> Any:
-    from . import kernels  # Numba takes a second to import
-
-    return kernels
-
-
 def rectified(fill: float) -> Callable[..., None]:
     def make(job: PacketJob, out: NDArray, image: NDArray) -> None:
         source = job.camera.rectify_source.ravel()
-        _kernels().rectify(image.ravel(), source, out.dtype.type(fill), out.ravel())
+        job.functions.rectify(image.ravel(), source, out.dtype.type(fill), out.ravel())
 
     return make
 
@@ -71,14 +64,14 @@ def rectified(fill: float) -> Callable[..., None]:
 def rectified_counts(scale: float) -> Callable[..., None]:
     def make(job: PacketJob, out: NDArray, image: NDArray) -> None:
         source = job.camera.rectify_source.ravel()
-        _kernels().rectify_to_counts(image.ravel(), source, scale, out.ravel())
+        job.functions.rectify_to_counts(image.ravel(), source, scale, out.ravel())
 
     return make
 
 
 def counts(scale: float) -> Callable[..., None]:
     def make(job: Job, out: NDArray, image: NDArray) -> None:
-        out[...] = np.fmax(image * np.float32(scale), 0) + np.float32(0.5)
+        out[...] = to_counts(image, scale)
 
     return make
 
@@ -88,24 +81,17 @@ def copied(job: Job, out: NDArray, image: NDArray) -> None:
 
 
 def points(job: PacketJob, out: NDArray, *images: NDArray) -> None:
-    _kernels().project_points(*images, rays_of(job.camera), job.settings.cloud_strides, out)
-
-
-def navigated(job: PacketJob, out: NDArray, *planes: NDArray) -> None:
-    """One pass makes all the products for navigation that are wanted."""
-    wanted = (name for name in job.names if job.table[name].make is navigated)
-    arrays = {name: job.claim(name) for name in wanted}
-    job.navigator.look(job.made, job.camera, job.settings, job.noise, arrays)
+    job.functions.project_points(*images, rays_of(job.camera), job.settings.cloud_strides, out)
 
 
 @cache
 def _tone_curve() -> NDArray[np.uint8]:
     """Fixed, so that a surface keeps its grey from frame to frame, as trackers need."""
     curve = np.log1p(np.arange(IR_MAX + 1) / _TONE_KNEE)
-    return np.rint(255 * curve / curve[-1]).astype(np.uint8)
+    return np.rint(np.iinfo(np.uint8).max * curve / curve[-1]).astype(np.uint8)
 
 
-def toned(job: Job, out: NDArray, ir_counts: NDArray) -> None:
+def tone_mapped(job: Job, out: NDArray, ir_counts: NDArray) -> None:
     out[...] = _tone_curve().take(ir_counts)
 
 
@@ -114,9 +100,9 @@ def samples(job: PacketJob, out: NDArray) -> None:
 
 
 def phases(job: PacketJob, out: NDArray) -> None:
-    turned = np.angle(job.phasors) - _phase_offsets(job.calibration, job.settings.p0_scale)
+    shifted = np.angle(job.phasors) - _phase_offsets(job.calibration, job.settings.p0_scale)
     turn = np.float32(2 * np.pi)
-    out[...] = np.where(job.phasors == 0, 0, turned - turn * np.floor(turned / turn))
+    out[...] = np.where(job.phasors == 0, 0, shifted - turn * np.floor(shifted / turn))
 
 
 def amplitudes(job: PacketJob, out: NDArray) -> None:

@@ -1,4 +1,4 @@
-"""Rectified images and points."""
+"""The functions of `reference.py`, compiled. Unsigned indices spare a test for negative ones."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,13 +42,12 @@ def project_points(
 
 
 @kernel
-def valid_points(points: NDArray) -> int:
-    """Moves them to the front, and counts them."""
+def compact_points(points: NDArray) -> int:
     count = np.uint64(0)
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
         points[count, 0], points[count, 1], points[count, 2] = x, y, z
         for field in range(3, points.shape[1]):
             points[count, field] = points[i, field]
-        count += np.uint64(z == z)
+        count += np.uint64(not np.isnan(z))
     return int(count)

@@ -2,17 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..depth_frame import implementation
 from ..errors import InputError
 
 
 @dataclass(frozen=True)
 class Product:
-    """`make(job, out, *sources)` fills `out`. A product without it comes from the back end."""
+    """One row of a table of products.
+
+    `make(job, out, *sources)` fills the array `out`. A product without `make` is filled earlier in
+    the frame, by the back end or by navigation.
+    """
 
     name: str
     help: str
@@ -24,8 +30,7 @@ class Product:
     form: str | tuple[str, ...] = ""  # an image's encoding, a cloud's fields, or LaserScan
     info: str = ""  # the topic of its CameraInfo
     in_bags: bool = False  # whether `decode --format bag` writes it
-
-    transports: tuple[str, ...] = ()  # image_transport's, each a topic below its own
+    transports: tuple[str, ...] = ()  # image_transport's formats, each on a topic below `topic`
 
     @property
     def is_cloud(self) -> bool:
@@ -33,7 +38,7 @@ class Product:
 
 
 class Table(dict[str, Product]):
-    """Products by name. Sources that it does not list are given to each job."""
+    """Products by name. A source that it does not list must be supplied to each job."""
 
     def __init__(self, *products: Product) -> None:
         super().__init__({product.name: product for product in products})
@@ -42,7 +47,7 @@ class Table(dict[str, Product]):
         raise InputError(f"unknown product '{name}'; choose from {', '.join(self)}")
 
     def needs(self, names: Iterable[str]) -> set[str]:
-        """These, and all that they are made from."""
+        """The named products, and every product that they are made from."""
         found = set(names)
         return found.union(*(self.needs(self[name].sources) for name in found if name in self))
 
@@ -51,12 +56,17 @@ class Table(dict[str, Product]):
 
 
 class Job:
-    """One frame's products. Each is made when it is first asked for, in `out` if that has it."""
+    """One frame's products. Each is made on first use, in its array of `out` if there is one."""
 
     def __init__(
-        self, table: Table, sizes: Any, names: Iterable[str], out: Mapping[str, NDArray] | None
+        self,
+        table: Table,
+        sizes: Any,
+        names: Iterable[str],
+        out: Mapping[str, NDArray] | None,
+        compiled: bool = True,
     ) -> None:
-        self.table, self._sizes = table, sizes
+        self.table, self._sizes, self.compiled = table, sizes, compiled
         self._targets = {name: self._target(name, (out or {}).get(name)) for name in names}
         self.names = list(self._targets)
         self.made: dict[str, Any] = {}
@@ -69,17 +79,19 @@ class Job:
             product.make(self, self.claim(name), *sources)
         return self.made[name]
 
+    @property
+    def functions(self) -> ModuleType:
+        return implementation("products.reference", "products.kernels", self.compiled)
+
     def finished(self, name: str, organized: bool = True) -> NDArray:
-        """As it is handed out: a cloud that is not organised has only its valid points."""
+        """A product as the caller gets it. A cloud that is not organised has only valid points."""
         if organized or not self.table[name].is_cloud:
             return self[name]
-        from .kernels import valid_points  # Numba takes a second to import
-
         points = self[name].reshape(-1, self[name].shape[-1])
-        return points[None, : valid_points(points)]
+        return points[None, : self.functions.compact_points(points)]
 
     def claim(self, name: str, spare: NDArray | None = None) -> NDArray:
-        """The array of a product that the caller is about to fill; `spare` if nobody keeps it."""
+        """The array to fill with a product. `spare` is used for one that is not returned."""
         self.made[name] = (
             self._targets[name] if name in self._targets else self._target(name, spare)
         )

@@ -6,19 +6,26 @@ import numpy as np
 from numpy import float32, uint8, uint16
 
 from ..method.flags import Flag
-from ..navigation.layout import SCAN_BEAMS
+from ..navigation.layout import SCAN_BEAMS, Outputs
 from ..sensor.packet import HEIGHT, WIDTH
 from . import images
 from .row import Product, Table
 
-PICTURE, METRES = ("compressed",), ("compressedDepth",)
+# The image_transport formats of each kind of image.
+PICTURE = ("compressed",)
+METRES = ("compressedDepth",)
 MILLIMETRES = (*METRES, *PICTURE)  # iai_kinect2's users read depth from `compressed`
-XYZ, SCAN = ("x", "y", "z"), "LaserScan"
+XYZ = ("x", "y", "z")
+SCAN = "LaserScan"
 _FOR_NAVIGATION = ("guess", "confidence", "flags", "ir")
-POINT_FIELDS, COLOR_FIELDS = (*XYZ, "intensity", "confidence"), (*XYZ, "rgb")
-DEPTH_INFO, IR_INFO = "depth/camera_info", "ir/camera_info"
+POINT_FIELDS = (*XYZ, "intensity", "confidence")
+COLOR_FIELDS = (*XYZ, "rgb")
+DEPTH_INFO = "depth/camera_info"
+IR_INFO = "ir/camera_info"
 UNRECTIFIED_INFO = "unrectified/camera_info"
-COLOR_INFO, REGISTERED_INFO = "color/camera_info", "depth_registered/camera_info"
+COLOR_INFO = "color/camera_info"
+REGISTERED_INFO = "depth_registered/camera_info"
+_MM_PER_M = 1000.0
 
 
 def _image(*axes: int, channels: tuple[int, ...] = ()) -> Any:
@@ -28,6 +35,10 @@ def _image(*axes: int, channels: tuple[int, ...] = ()) -> Any:
 def _cloud(owner: Any, fields: int = 3, size: tuple[int, int] = (HEIGHT, WIDTH)) -> tuple[int, ...]:
     rows, columns = owner.cloud_strides
     return -(-size[0] // rows), -(-size[1] // columns), fields
+
+
+def _depth_cloud(settings: Any) -> tuple[int, ...]:
+    return _cloud(settings, len(XYZ if settings.cloud_fields == "xyz" else POINT_FIELDS))
 
 
 def _color_image(*channels: int) -> Any:
@@ -47,7 +58,7 @@ PRODUCTS = Table(
             _image(), float32, images.rectified(np.nan), ("depth",),
             "depth/image_rect", "32FC1", DEPTH_INFO, True, transports=METRES),
     Product("depth_rect_mm", "Millimetres; 0 where rejected",
-            _image(), uint16, images.rectified_counts(1000.0), ("depth",),
+            _image(), uint16, images.rectified_counts(_MM_PER_M), ("depth",),
             "depth/image_rect_raw", "16UC1", DEPTH_INFO, True, transports=MILLIMETRES),
     Product("confidence_rect", "0 to 1, also where the depth was rejected",
             _image(), float32, images.rectified(0), ("confidence",),
@@ -57,21 +68,20 @@ PRODUCTS = Table(
             _image(), uint16, images.rectified_counts(1.0), ("ir",),
             "ir/image_rect", "mono16", IR_INFO, True, transports=PICTURE),
     Product("points", "From each sensor pixel's own ray; see `cloud_fields`",
-            lambda settings: _cloud(settings, 3 if settings.cloud_fields == "xyz" else 5),
-            float32, images.points, ("depth", "ir", "confidence"),
+            _depth_cloud, float32, images.points, ("depth", "ir", "confidence"),
             "depth/points", POINT_FIELDS, "", True),
     Product("flags_rect", "[Why](#flags) a pixel has no depth",
             _image(), uint8, images.rectified(Flag.NO_MEASUREMENT), ("flags",),
             "depth/flags", "8UC1", DEPTH_INFO, True),
     Product("ir_rect_mono", "Infrared on a fixed logarithmic curve, for viewers and trackers",
-            _image(), uint8, images.toned, ("ir_rect",),
+            _image(), uint8, images.tone_mapped, ("ir_rect",),
             "ir/image_rect_mono", "mono8", IR_INFO, transports=PICTURE),
     Product("obstacle_points", "What a costmap should [mark](navigation.md)",
-            _cloud, float32, images.navigated, _FOR_NAVIGATION, "costmap/obstacle_points", XYZ),
+            _cloud, float32, None, _FOR_NAVIGATION, "costmap/obstacle_points", XYZ),
     Product("free_points", "How far each ray is known to be free",
-            _cloud, float32, images.navigated, _FOR_NAVIGATION, "costmap/free_points", XYZ),
+            _cloud, float32, None, _FOR_NAVIGATION, "costmap/free_points", XYZ),
     Product("scan", "Metres along the floor, every quarter degree from -60 to 60",
-            lambda _: (SCAN_BEAMS,), float32, images.navigated, _FOR_NAVIGATION, "scan", SCAN),
+            lambda _: (SCAN_BEAMS,), float32, None, _FOR_NAVIGATION, "scan", SCAN),
     Product("depth", "Metres, not rectified", _image(), float32, None, (),
             "unrectified/depth", "32FC1", UNRECTIFIED_INFO, transports=METRES),
     Product("confidence", "Not rectified", _image(), float32),
@@ -79,13 +89,13 @@ PRODUCTS = Table(
     Product("flags", "Not rectified", _image(), uint8),
     Product("ir", "Not rectified", _image(), float32),
     Product("depth_mm", "Millimetres, not rectified",
-            _image(), uint16, images.counts(1000), ("depth",),
+            _image(), uint16, images.counts(_MM_PER_M), ("depth",),
             "unrectified/depth_raw", "16UC1", UNRECTIFIED_INFO, transports=MILLIMETRES),
     Product("ir_counts", "Infrared, not rectified",
             _image(), uint16, images.counts(1), ("ir",),
             "unrectified/ir", "mono16", UNRECTIFIED_INFO, transports=PICTURE),
     Product("ir_mono", "The same on the logarithmic curve",
-            _image(), uint8, images.toned, ("ir_counts",),
+            _image(), uint8, images.tone_mapped, ("ir_counts",),
             "unrectified/ir_mono", "mono8", UNRECTIFIED_INFO, transports=PICTURE),
     Product("samples", "Nine images, stacked in the order 80, 16, 120 MHz; NaN where saturated",
             _image(9), float32, images.samples, (), "measurements/samples", "32FC1"),
@@ -109,7 +119,7 @@ COLOR_PRODUCTS = Table(
             _color_image(), float32, _registered("draw_depth"), ("depth_rect",),
             "depth_registered/image_rect", "32FC1", REGISTERED_INFO, True, transports=METRES),
     Product("depth_in_color_mm", "Millimetres, on that image",
-            _color_image(), uint16, images.counts(1000), ("depth_in_color",),
+            _color_image(), uint16, images.counts(_MM_PER_M), ("depth_in_color",),
             "depth_registered/image_rect_raw", "16UC1", REGISTERED_INFO, True,
             transports=MILLIMETRES),
     Product("color_in_depth", "Colour on `depth/image_rect`",
@@ -119,17 +129,19 @@ COLOR_PRODUCTS = Table(
             _image(channels=(3,)), uint8, images.copied, ("color_in_depth",),
             "depth/image_color", "rgb8", DEPTH_INFO, transports=PICTURE),
     Product("color_points", "On the depth's grid and in its frame",
-            lambda colorizer: _cloud(colorizer, 4), float32, _registered("depth_points"),
-            ("depth_rect", "color_in_depth"),
+            lambda colorizer: _cloud(colorizer, len(COLOR_FIELDS)), float32,
+            _registered("depth_points"), ("depth_rect", "color_in_depth"),
             "depth_registered/points", COLOR_FIELDS, "", True),
     Product("color_grid_points", "A point for each colour pixel",
-            lambda colorizer: _cloud(colorizer, 4, colorizer.size), float32,
+            lambda colorizer: _cloud(colorizer, len(COLOR_FIELDS), colorizer.size), float32,
             _registered("color_points"), ("depth_in_color", "color_rect"),
             "", COLOR_FIELDS, COLOR_INFO),
 )
 # fmt: on
 
 ALL_PRODUCTS = Table(*PRODUCTS.values(), *COLOR_PRODUCTS.values())
+NAVIGATION_PRODUCTS = frozenset(Outputs._fields)
+# The products that are read from the packet without unwrapping.
 MEASUREMENTS = [name for name, each in PRODUCTS.items() if each.make and not each.sources]
 
 

@@ -22,9 +22,9 @@ from ..color.frames import check_jpeg
 from ..color.pairing import Pairing
 from ..errors import InputError, Kinect2Error
 from ..messages import COLOR_TOPIC, PRODUCT_TOPICS, UNRECTIFIED_INFO_TOPIC
-from ..products.colorizer import load_kernels
 from ..products.table import needs_depth
 from ..sensor.calibration_files import COLOR_FILE
+from ..warm_up import warm_up
 from .plumbing import camera_info
 from .plumbing.base_node import BaseNode, Change, Report
 from .plumbing.color_outlets import ColorOutlets, FrameBroadcaster, IaiOutlets
@@ -61,7 +61,7 @@ class ColorNode(BaseNode):
         self._options = options = ColorOptions(**given)
         self.declare(asdict(options))
         user = self._user_color_at_start()
-        load_kernels()
+        warm_up(color=True)
         self._groups = [ColorOutlets(self)]
         if options.iai_topics:
             self._groups += [IaiOutlets(self, "qhd"), IaiOutlets(self, "hd")]

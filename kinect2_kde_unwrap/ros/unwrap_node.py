@@ -13,13 +13,13 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from .. import messages
 from ..color.pairing import PairedRateLimit
 from ..errors import InputError
+from ..floor.plane import hinted_floor
 from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
 from ..method.flags import Flag
 from ..method.survey import Survey
-from ..navigation.floor import hinted_floor
 from ..parameter_files import UnwrapOptions, split_parameters
-from ..products.images import navigated
-from ..products.table import PRODUCTS, needs_depth
+from ..pipeline import Products
+from ..products.table import NAVIGATION_PRODUCTS, PRODUCTS, needs_depth
 from ..sensor.calibration import Calibration, Intrinsics
 from ..sensor.calibration_files import IR_FILE, UserCalibration
 from ..sensor.geometry import camera_of
@@ -80,9 +80,7 @@ class UnwrapNode(BaseNode):
 
         # The calibration arrives while this loads; packets are asked for only once it is ready.
         decoder = new_decoder(options, settings)
-        self._configuration = Configuration(
-            options, settings, self._tracker.user, decoder, "ranking" in given
-        )
+        self._configuration = Configuration(options, settings, self._tracker.user, decoder)
         mailbox: Mailbox[_Job] = Mailbox(_QUEUED, _PATIENCE_S)
         self._worker = Worker("kde-decode", mailbox, self._process, self._on_failure)
         self._input = self._subscribe_to_packets()
@@ -111,7 +109,7 @@ class UnwrapNode(BaseNode):
         )
         backend, calibrated = self._configuration.decoder.backend, bool(self._tracker.calibration)
         decoder, values["uncompressed_frames"] = self._configuration.decoder, self._outlets.skipped
-        if any(PRODUCTS[name].make is navigated for name in self._outlets.wanted()):
+        if NAVIGATION_PRODUCTS.intersection(self._outlets.wanted()):
             floor = decoder.floor
             values["floor"] = decoder.floor_source
             if floor:
@@ -175,15 +173,15 @@ class UnwrapNode(BaseNode):
 
     def _process(self, job: _Job) -> None:
         wanted, began = self._outlets.wanted(), time.monotonic()
-        products = self._decode(job, wanted) if wanted else {}
+        products = self._decode(job, wanted) if wanted else None
         decoded, lens = time.monotonic(), job.calibration.intrinsics
         if self._infos.is_read:
             self._infos.publish(build.rectified_info(job.header, lens.to_ros()))
         if self._unrectified_info.is_read:
             self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
-        for name in wanted:
-            self._outlets.publish(name, self._message(job, name, products[name]), products[name])
         if products:
+            for name in wanted:
+                self._outlets.publish(name, self._message(job, name, products), products[name])
             now, flags = time.monotonic(), products.get("flags")
             if flags is not None and job.configuration.decoder.backend == "cpu":
                 self._governor.note(decoded - began, now - decoded, self._worker.mailbox.is_waiting)
@@ -194,18 +192,18 @@ class UnwrapNode(BaseNode):
                 latency_ms=(self.get_clock().now().nanoseconds - job.packet.stamp_ns) / 1e6,
                 valid_share=_share(flags, 0),
                 foreign_light_share=_share(flags, Flag.FOREIGN_LIGHT),
-                **({} if flags is None else _sensor_measures(job.configuration.decoder.survey)),
+                **({} if flags is None else _sensor_measures(products.survey)),
             )
 
-    def _message(self, job: _Job, name: str, product: NDArray) -> Any:
+    def _message(self, job: _Job, name: str, products: Products) -> Any:
         if name != "scan":
-            return build.product(job.header, name, product)
+            return build.product(job.header, name, products[name])
         settings, level = job.configuration.settings, messages.level_frame_id(job.header.frame_id)
-        axes = (job.configuration.decoder.floor or hinted_floor(settings)).axes
+        axes = (products.floor or hinted_floor(settings)).axes
         self._level_frame.send(lambda tf: tf.transform(job.header, level, axes.T, np.zeros(3)))
-        return build.scan(job.header, product, settings.min_depth, settings.max_depth)
+        return build.scan(job.header, products[name], settings.min_depth, settings.max_depth)
 
-    def _decode(self, job: _Job, wanted: list[str]) -> dict[str, NDArray]:
+    def _decode(self, job: _Job, wanted: list[str]) -> Products:
         decoder = job.configuration.decoder
         settings = self._governor.settings_for(job.configuration.settings)
         if decoder.settings is not settings or decoder.calibration is not job.calibration:

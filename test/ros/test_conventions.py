@@ -94,7 +94,7 @@ def test_set_camera_info_is_stored_and_used_and_loses_nothing(graph, color_path,
 def test_a_live_change_takes_effect_or_is_warned_of_and_repeats_are_counted(graph):
     node = graph.start("unwrap_node")
     assert graph.set(bilateral_sigma=1.0).successful and graph.set(wrap_around=False).successful
-    assert graph.get("ranking") == ["residuals"]
+    assert graph.get("ranking") == ["auto"]
     assert node.log.count("bilateral_sigma has no effect unless phase_filter is bilateral") == 1
     packet = scenes.simulator("hall").packet().data
     graph.wait(lambda: "more times)" in node.log, lambda: graph.send(packet))

@@ -40,7 +40,6 @@ class Configuration:
     settings: Settings
     user: UserCalibration
     decoder: Decoder
-    is_ranking_given: bool = False
 
     def changed(self, changes: dict[str, Any]) -> tuple["Configuration", dict[str, Any]]:
         """The new one, and the parameters that change with it; or raise."""
@@ -48,10 +47,8 @@ class Configuration:
         if "preset" in changes:
             changes = PRESETS[old.replace(preset=changes["preset"]).preset] | changes
         own = {name: value for name, value in changes.items() if name in old.specs()}
-        is_given = self.is_ranking_given or "ranking" in changes
-        kept = {"ranking": self.settings.ranking} if is_given else {}
         options = old.replace(**own)
-        settings = self.settings.replace(**kept | {k: changes[k] for k in changes.keys() - own})
+        settings = self.settings.replace(**{k: changes[k] for k in changes.keys() - own})
         check_fits_kinect(settings)
         settings.warn_of_idle(self.settings.idle(backend=old.backend), backend=options.backend)
         if changes.keys() & {"calibration", "serial"}:
@@ -59,5 +56,5 @@ class Configuration:
         if (options.backend, settings.cuda_device) != (old.backend, self.settings.cuda_device):
             decoder = new_decoder(options, settings)
         values = asdict(options) | asdict(settings)
-        new = Configuration(options, settings, user, decoder, is_given)
-        return new, {name: values[name] for name in (*changes, "ranking")}
+        new = Configuration(options, settings, user, decoder)
+        return new, {name: values[name] for name in changes}

@@ -1,0 +1,79 @@
+"""A frame after unwrapping, as the corrections and navigation receive it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .floor.search import THINNED, FloorSearch
+from .method.flags import Flag
+from .method.survey import Survey
+from .sensor.geometry import Camera, rays_of
+from .settings import Settings
+
+# The floor and navigation trust a depth above this confidence. It is higher than the depth
+# image's threshold, since one wrong point can block a corridor.
+TRUSTED_CONFIDENCE = 0.75
+# The depth formula is not valid nearer than this.
+MIN_TRUSTED_DEPTH_M = 0.1
+# A pixel with one of these flags has no depth in the image, but still shows a surface.
+SURFACE_FLAGS = int(Flag.OUT_OF_RANGE | Flag.ALIAS)
+# If a frame's best confidence is below this, the settings have scaled all of them down.
+_FULL_CONFIDENCE = 0.95
+
+
+def implementation(reference: str, kernels: str, compiled: bool) -> ModuleType:
+    """One of two modules of this package that have the same functions.
+
+    Numba takes a second to import and the reference back end works without it, so kernels are
+    imported on first use.
+    """
+    return import_module(f".{kernels if compiled else reference}", __package__)
+
+
+def trusted_depth(
+    best_depth: NDArray, confidence: NDArray, flags: NDArray, alias_confidence: float
+) -> NDArray:
+    """The depth that a robot can rely on, in metres, and NaN elsewhere."""
+    least = TRUSTED_CONFIDENCE * np.where(flags == Flag.ALIAS, alias_confidence, 1)
+    is_surface = flags | SURFACE_FLAGS == SURFACE_FLAGS
+    is_trusted = is_surface & (confidence > least.astype(np.float32))
+    return np.where(is_trusted & (best_depth > MIN_TRUSTED_DEPTH_M), best_depth, np.float32(np.nan))
+
+
+@dataclass(eq=False)
+class DepthFrame:
+    """Images of shape (424, 512), unmirrored and not rectified. Corrections change them."""
+
+    depth: NDArray[np.float32]  # metres; NaN where rejected
+    best_depth: NDArray[np.float32]  # metres, also where rejected; the product `guess`
+    confidence: NDArray[np.float32]
+    ir: NDArray[np.float32]
+    flags: NDArray[np.uint8]
+    survey: Survey
+    camera: Camera
+    settings: Settings
+    compiled: bool  # whether to run Numba kernels or their NumPy references
+
+    @cached_property
+    def full_scale_confidence(self) -> NDArray[np.float32]:
+        """Some of the paper's settings give no pixel much over 0.5, and none would be trusted."""
+        if self.settings.uses_table:
+            return self.confidence
+        best = np.fmax.reduce(self.confidence, axis=None)
+        return self.confidence / best if 0 < best < _FULL_CONFIDENCE else self.confidence
+
+    @cached_property
+    def floor_search(self) -> FloorSearch:
+        """Made for the first stage that needs the floor, and shared with the later ones."""
+        images = self.best_depth, self.full_scale_confidence, self.flags
+        best_depth, confidence, flags = (image[THINNED] for image in images)
+        depth = trusted_depth(best_depth, confidence, flags, self.settings.alias_confidence)
+        ray_x, ray_y, _ = rays_of(self.camera)[THINNED]
+        functions = implementation("floor.reference", "floor.kernels", self.compiled)
+        return FloorSearch(
+            np.array([ray_x * depth, ray_y * depth, depth]), self.settings, functions
+        )

@@ -1,0 +1,157 @@
+"""The numbers behind the navigation rules. Unless a reason is given, they are tuned in simulation.
+
+Distances are measured along the floor, and heights up from it. Amplitudes are in counts, and a
+"sigma" is the frame's measured noise.
+"""
+
+from ..sensor.packet import IR_SCALE, MAX_RANGE_M
+
+# --- The floor's brightness ---
+
+# The albedo is measured on the points this near the floor, if there are enough of them.
+ON_FLOOR_M = 0.03
+MIN_ALBEDO_POINTS = 10
+# It is taken low among them, so that a darker tile is not a hole.
+ALBEDO_ONE_IN = 4
+DEFAULT_FLOOR_ALBEDO = 0.15
+# The noise of a Kinect v2, for settings that do not measure it.
+DEFAULT_NOISE = 2.7
+# The mean amplitude of noise alone.
+NOISE_AMPLITUDE_SIGMAS = 1.64
+# The amplitude at which a floor usually has a depth, and at which it always has one.
+VISIBLE_SIGMAS = 2.2
+BRIGHT_SIGMAS = 3.5
+
+# --- Following the floor ---
+
+# The floor may rise or fall by this slope. One sample counts for at most this distance, so that
+# the floor cannot jump onto an obstacle after a gap.
+MAX_SLOPE = 0.2
+MAX_SAMPLE_STEP_M = 0.15
+FIRST_SAMPLE_STEP_M = 0.05
+# A floor that rises faster than this, averaged over this distance, is a ramp that goes on rising.
+MIN_RAMP_SLOPE = 0.045
+SLOPE_WINDOW_M = 0.7
+# Multipath sinks a floor in patches. This share of such a dip is ignored, up to this depth, so
+# that the floor after it is not an obstacle.
+IGNORED_DIP_SHARE = 0.7
+MAX_IGNORED_DIP_M = 0.07
+# A sample that is this high is no longer floor. It is a little below the obstacle threshold.
+FLOOR_TOLERANCE_M = 0.016
+FLOOR_TOLERANCE_M_PER_M = 0.005
+# A depth that is not trusted still shows the floor, if it lies on it and has this confidence.
+PLAUSIBLE_CONFIDENCE = 0.1
+# The weight of each sample in the local albedo, and the most that it may count, over that albedo.
+ALBEDO_UPDATE_WEIGHT = 0.15
+MAX_ALBEDO_RATIO = 2
+# A sector with fewer samples than this share of the longest only clips a corner of the view.
+FULL_SECTOR_SHARE = 0.8
+
+# --- Obstacles ---
+
+# The lowest obstacle.
+MIN_OBSTACLE_M = 0.02
+# The floor's height is less certain far away, so the obstacle threshold rises with distance.
+THRESHOLD_GROWTH_M_PER_M = 0.0065
+# It rises by this much more beyond the last floor that was seen.
+UNSEEN_GROWTH_M_PER_M = 0.012
+# A glossy floor has small errors at a low confidence. A point that is less than this above the
+# threshold therefore needs this confidence.
+LOW_OBSTACLE_M = 0.1
+LOW_OBSTACLE_CONFIDENCE = 0.92
+# A point is marked only if this many of four neighbours, at these offsets, have a similar depth.
+MIN_NEIGHBOURS = 2
+NEIGHBOUR_COLUMNS = 2
+NEIGHBOUR_ROWS = 3
+NEIGHBOUR_TOLERANCE_M = 0.06
+NEIGHBOUR_TOLERANCE_M_PER_M = 0.025
+# Multipath adds one wrap of 16 MHz to ragged patches. Beyond that range, a point needs all four
+# neighbours and this confidence.
+FAR_RANGE_M = MAX_RANGE_M / 2
+FAR_CONFIDENCE = 0.9
+# A reflective sign beyond 18.75 m can have this albedo, and appears 18.75 m nearer. A point that
+# is dim enough to be such an alias is marked only within this many cells of one that cannot be.
+REFLECTOR_ALBEDO = 12.0
+SUPPORT_CELLS = 2
+# The scan's band reaches this far below the sensor when there is no floor to measure it from.
+SCAN_BELOW_SENSOR_M = 0.15
+
+# --- Saturated pixels ---
+
+# They take the depth of the brightest pixel this near, if it is bright enough to belong to the
+# same object or to be lit by its glare.
+RIM_PIXELS = 3
+MIN_RIM_IR = 100 * IR_SCALE
+# White paper saturates a real sensor from this depth on.
+SATURATING_DEPTH_M = 0.62
+# The assumed depth of a saturated object without a rim.
+RIMLESS_DEPTH_M = 0.35
+# A rim at more than this share of the floor's depth is the floor itself.
+RIM_ON_FLOOR_SHARE = 0.7
+
+# --- Drops and holes ---
+
+# The lowest step that counts as a drop. Multipath sinks a flat floor by up to 8 cm.
+MIN_DROP_M = 0.095
+# Of this many samples after the floor, so many must be dark or low to mark an edge, and so many to
+# stop clearing.
+GAP_SAMPLES = 6
+EDGE_SAMPLES = 4
+LIMIT_SAMPLES = 3
+# Farther edges are not marked, since a floor there is often dark by itself.
+MAX_EDGE_DISTANCE_M = 4.2
+# A sample without a trusted depth is dark below this share of the floor's expected amplitude.
+DARK_SHARE = 0.5
+# The lens scatters the floor's light, and so its range, onto a black object. Where the floor is
+# this bright, a sample below this share of it is dark whatever its depth.
+SCATTERING_SIGMAS = 12
+SCATTERED_SHARE = 0.1
+# A lower floor is dimmer than this share of the expected amplitude. A mirror image is not, since
+# it adds to the floor's own light.
+LOWER_FLOOR_SHARE = 0.85
+# An obstacle this dark returns no light from its top, so rays that pass over it clear nothing.
+BLACK_ALBEDO = 0.05
+# The rays that would hit the floor between an edge and this multiple of its distance, plus a
+# margin, are marked in a strip of this width.
+EDGE_RAYS_RATIO = 1.5
+EDGE_RAYS_MARGIN_M = 0.1
+EDGE_STRIP_M = 0.06
+# Near an edge, a point within this height of the floor is neither above nor below it.
+EDGE_HEIGHT_MARGIN_M = 0.05
+# Clearing stops this far before an edge: one costmap cell.
+EDGE_CLEARANCE_M = 0.05
+
+# --- Free space ---
+
+# Nav2 ends each clearing ray two cells early, so rays to the floor are this much longer.
+OVERSHOOT_M = 0.1
+# A point this far below the obstacle threshold is a mirror image or lies in a drop. Its ray clears
+# only to the floor's plane.
+BELOW_FLOOR_M = 0.15
+# A ray without light clears to this distance, at which all but a very dark object would be seen.
+UNLIT_RANGE_M = 9.0
+# Such a ray stands for the scan's beam if its slope is within this.
+LEVEL_SLOPE = 0.02
+# A surface above this height is a ceiling, and does not limit those rays.
+MAX_OBSTACLE_M = 2.0
+
+# --- Neighbouring sectors ---
+
+# How many sectors on each side are consulted. An edge takes their median, so that it needs their
+# support. The others take the most cautious value.
+EDGE_SECTORS = 2
+LIMIT_SECTORS = 1
+FLOOR_REACH_SECTORS = 1
+OBSTACLE_TOP_SECTORS = 4
+BACKGROUND_SECTORS = 2
+
+# --- Where marks are placed ---
+
+# A voxel layer clears every voxel that a ray passes, so rays that skim a low obstacle erase it just
+# as it leaves the view. Within this distance, half of its marks are therefore put on the floor, in
+# a voxel that only rays to that floor reach.
+GROUNDED_WITHIN_M = 4.5
+# The other half are raised to this height, for layers that ignore low points.
+RAISED_MARK_M = 0.27
+# For the same reason, half of a taller obstacle's marks are lowered by one voxel.
+LOWERED_BY_M = 0.13
