@@ -1,1 +1,1 @@
-"""The `kinect2-kde` command: one module a subcommand."""
+"""The `kinect2-kde` command. Each subcommand is one module with `add_arguments` and `run`."""

@@ -1,4 +1,4 @@
-"""Time the decode, stage by stage and in all."""
+"""Measure the time of a decode, for each stage and in total."""
 
 import resource
 import sys
@@ -13,6 +13,9 @@ from ..evaluation.methods import SYNTAX, Method
 from ..messages import PRODUCT_TOPICS
 from ..simulation import Simulator, make_scene
 from . import arguments as shared
+from .parameters import add_parameters, make_decoder, read_parameters
+
+_BASELINE = "whole decode"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,9 +26,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="METHOD",
-        help=f"repeatable; time this too, in turns, and print the ratio: {SYNTAX}",
+        help=f"repeatable; also time this method, alternately, and print the ratio: {SYNTAX}",
     )
-    shared.add_decoder(parser)
+    add_parameters(parser)
 
 
 def _milliseconds(work: Callable[[], object]) -> float:
@@ -34,20 +37,24 @@ def _milliseconds(work: Callable[[], object]) -> float:
     return (time.perf_counter() - start) * 1e3
 
 
+def _peak_memory_mib() -> float:
+    # Linux reports KiB, and macOS reports bytes.
+    units_per_mib = 2**10 if sys.platform == "linux" else 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_mib
+
+
 def run(arguments: Namespace) -> None:
     methods = [Method.parse(text) for text in arguments.against]
+    parameters = read_parameters(arguments)
     if arguments.recording:
-        recording, frames = shared.recording_of(arguments)
+        recording, frames = shared.recording_of(arguments, serial=parameters.options.serial)
         packet = next(recording.packets(frames))
-        decoder = shared.decoder_of(arguments, recording, PRODUCT_TOPICS)
+        decoder = make_decoder(arguments, parameters, recording, PRODUCT_TOPICS)
     else:
         shared.warn_of_recording_options(arguments)
-        options, settings = shared.parameters_of(arguments)
         simulator = Simulator(make_scene("hall"))
-        packet, decoder = (
-            simulator.packet(),
-            Decoder(simulator.calibration, settings, options.backend),
-        )
+        packet = simulator.packet()
+        decoder = Decoder(simulator.calibration, parameters.settings, parameters.options.backend)
     print(f"back end {decoder.describe()}")
     print(
         f"packet: {arguments.recording or 'simulated hall'}; medians of {arguments.rounds} rounds"
@@ -55,7 +62,7 @@ def run(arguments: Namespace) -> None:
 
     topics = decoder.decode_products(packet, PRODUCT_TOPICS)
     work: dict[str, Callable[[], object]] = {
-        "whole decode": partial(decoder.decode, packet.data),
+        _BASELINE: partial(decoder.decode, packet.data),
         "with every topic's product": partial(
             decoder.decode_products, packet.data, list(topics), topics
         ),
@@ -71,9 +78,6 @@ def run(arguments: Namespace) -> None:
     for name in stages[0]:
         print(f"  {name:{width - 2}}{median(each[name] for each in stages) * 1e3:8.2f} ms")
     for name in work:
-        ratio = median(each[name] / each["whole decode"] for each in totals)
+        ratio = median(each[name] / each[_BASELINE] for each in totals)
         print(f"{name:{width}}{median(each[name] for each in totals):8.2f} ms {ratio:7.2f} x")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1 if sys.platform == "linux" else 1024
-    )
-    print(f"peak memory: {peak / 1024:.0f} MiB")
+    print(f"peak memory: {_peak_memory_mib():.0f} MiB")

@@ -1,4 +1,4 @@
-"""Build the small library through which the bridge reads a live sensor."""
+"""Build the shim, a small library that connects the bridge to libfreenect2."""
 
 import os
 import shlex

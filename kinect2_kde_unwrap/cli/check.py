@@ -1,7 +1,8 @@
-"""Show what a recording's sensor is like, and whether the default settings suit it."""
+"""Measure a recording's sensor, and report whether the default settings suit it."""
 
 import itertools
 import json
+import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -18,8 +19,16 @@ from ..settings import Settings
 from . import arguments as shared
 from .streaming import progress
 
-_MOST_FRAMES = 20
+# At most this many frames are checked, evenly spaced over the recording.
+_MAX_FRAMES = 20
+# The IR picture is linear below about this value, and logarithmic above it.
+_IR_LOG_KNEE = 30
+# The sample-sum residual that is drawn as white.
+_WHITE_RESIDUAL = 16
+# The sensor is reported to saturate if more than this share of the pixels does.
+_MIN_SATURATED_SHARE = 1e-4
 _PRESETS = ("default", "paper")
+# Figures with one value for each modulation frequency: their title and number format.
 _BY_FREQUENCY = {
     "black_level": ("black level, counts", "9.1f"),
     "third_harmonics": ("third harmonic", "9.1%"),
@@ -35,8 +44,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _picture_path(arguments: Namespace) -> Path:
-    names = (Path(f"check{f'_{n}' if n > 1 else ''}.png") for n in itertools.count(1))
-    path = arguments.output or next(p for p in names if arguments.overwrite or not p.exists())
+    """Return `--output`, or else the first free name of check.png, check_2.png and so on."""
+    path = arguments.output
+    if path is None:
+        numbered = (Path(f"check_{number}.png") for number in itertools.count(2))
+        candidates = itertools.chain([Path("check.png")], numbered)
+        path = next(each for each in candidates if arguments.overwrite or not each.exists())
     if path.suffix != ".png":
         raise InputError("the output's name must end in .png")
     check_free(path, arguments.overwrite, shared.inputs_of(arguments))
@@ -46,18 +59,23 @@ def _picture_path(arguments: Namespace) -> Path:
 def _picture(look: Look) -> NDArray:
     depths = {f"{name}: {DEPTH_KEY}": colour_depth(getattr(look, name)) for name in _PRESETS}
     others = {
-        "infrared, logarithmic": grey(np.log1p(look.ir / 30) / np.log1p(IR_MAX / 30)),
-        "what the sums leave unexplained: dark is noise alone": grey(look.unexplained / 16),
+        "infrared, logarithmic": grey(
+            np.log1p(look.ir / _IR_LOG_KNEE) / np.log1p(IR_MAX / _IR_LOG_KNEE)
+        ),
+        "what the sums leave unexplained: dark is noise alone": grey(
+            look.unexplained / _WHITE_RESIDUAL
+        ),
     }
     return np.vstack([side_by_side(depths), side_by_side(others)])
 
 
-def _screen(found: dict[str, NDArray]) -> list[str]:
+def _table_lines(found: dict[str, NDArray]) -> list[str]:
     lines = [f"{'':24}{'80 MHz':>9}{'16 MHz':>9}{'120 MHz':>9}"]
     for name, (title, form) in _BY_FREQUENCY.items():
         cells = [format(each, form) for each in found.get(name, ())] or ["  unknown"]
         lines.append(f"{title:24}{''.join(cells)}")
-    limit = "from an amplitude of" if found["saturated"] > 1e-4 else "not up to an amplitude of"
+    saturates = found["saturated"] > _MIN_SATURATED_SHARE
+    limit = "from an amplitude of" if saturates else "not up to an amplitude of"
     return [
         *lines,
         f"{'noise, counts':24}{found['read_noise']:9.1f}, and {found['row_noise']:.1f} a row",
@@ -76,7 +94,8 @@ def _screen(found: dict[str, NDArray]) -> list[str]:
 
 def run(arguments: Namespace) -> None:
     recording, frames = shared.recording_of(arguments)
-    path, frames = _picture_path(arguments), frames[:: -(-len(frames) // _MOST_FRAMES)]
+    path = _picture_path(arguments)
+    frames = frames[:: math.ceil(len(frames) / _MAX_FRAMES)]
     decoders = [
         Decoder(recording.calibration, Settings.preset(name), arguments.backend)
         for name in _PRESETS
@@ -95,4 +114,4 @@ def run(arguments: Namespace) -> None:
         return
     print(f"sensor {recording.calibration.serial or 'of unknown serial'}, {len(frames)} frames\n")
     verdict = "The defaults suit this sensor." if suited else "The defaults do not do well here."
-    print("\n".join([*_screen(found), verdict, *notes, f"The last frame is shown in {path}."]))
+    print("\n".join([*_table_lines(found), verdict, *notes, f"The last frame is shown in {path}."]))

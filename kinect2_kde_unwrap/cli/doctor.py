@@ -1,4 +1,4 @@
-"""Check this installation, and print what a bug report should hold."""
+"""Check this installation, and print the details that a bug report needs."""
 
 import os
 import platform
@@ -25,12 +25,18 @@ from ..transport import PROFILE_VARIABLES, SEGMENT_BYTES, SHARED_MEMORY, abandon
 
 _PACKAGES = ("numpy", "numba", "llvmlite", "rosbags", "h5py", "matplotlib", "coverage")
 _VARIABLES = ("ROS_DISTRO", "RMW_IMPLEMENTATION", *PROFILE_VARIABLES)
+# The share of pixels in which a back end must agree with the reference.
 _MIN_AGREEMENT = 0.999
 _UDEV_FOLDERS = ("/etc/udev/rules.d", "/lib/udev/rules.d", "/usr/lib/udev/rules.d")
 _SOCKET_SETTINGS = Path("/proc/sys/net/core")
+# A socket buffer must hold a whole packet of 3 MB.
 _SOCKET_BYTES = 4 * 2**20
+# Each process maps one shared-memory segment. This allows for the three nodes and one subscriber.
 _SEGMENTS_NEEDED = 4
-_USB_MEMORY_MB = 16
+# The kernel's default limit, which one sensor's transfers almost fill.
+_DEFAULT_USB_MEMORY_MB = 16
+_USB_VENDOR_ID = b"045e"
+_USB_PRODUCT_ID = b"02c4"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -38,6 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _versions(*prefixes: str) -> str:
+    """List the installed distributions whose names start with one of the prefixes."""
     found: dict[str, str] = {}
     for each in metadata.distributions():  # the one that is imported comes first
         found.setdefault(str(each.metadata["Name"]).lower(), each.version)
@@ -60,7 +67,7 @@ def _bags() -> str:
 def _udev() -> str:
     for rules in (file for folder in _UDEV_FOLDERS for file in Path(folder).glob("*.rules")):
         text = rules.read_bytes().lower() if os.access(rules, os.R_OK) else b""
-        if b"045e" in text and b"02c4" in text:
+        if _USB_VENDOR_ID in text and _USB_PRODUCT_ID in text:
             return f"ok, {rules}"
     return "no rule for the Kinect v2; copy libfreenect2's 90-kinect2.rules to /etc/udev/rules.d"
 
@@ -69,21 +76,20 @@ def _usb_memory() -> str:
     if not USBFS_MEMORY.exists():
         return "usbfs_memory_mb cannot be read here"
     megabytes = int(USBFS_MEMORY.read_text())
-    if not megabytes or megabytes > _USB_MEMORY_MB:
+    if not megabytes or megabytes > _DEFAULT_USB_MEMORY_MB:
         return f"ok, usbfs_memory_mb is {megabytes or 'unlimited'}"
     return f"{megabytes} MiB leaves no room: {USBFS_ADVICE}"
 
 
 def _shared_memory() -> str:
-    free, needed = shutil.disk_usage(SHARED_MEMORY).free, _SEGMENTS_NEEDED * SEGMENT_BYTES
-    verdict = (
-        "ok"
-        if free >= needed
-        else f"TOO SMALL, {needed >> 20} MiB are needed (Docker: --shm-size=512m)"
-    )
-    dead = len(abandoned_segments())
-    left = f"; the next node removes {dead} segments of killed processes" if dead else ""
-    return f"{verdict}, {free >> 20} MiB free{left}"
+    free = shutil.disk_usage(SHARED_MEMORY).free
+    needed = _SEGMENTS_NEEDED * SEGMENT_BYTES
+    verdict = "ok"
+    if free < needed:
+        verdict = f"TOO SMALL, {needed // 2**20} MiB are needed (Docker: --shm-size=512m)"
+    abandoned = len(abandoned_segments())
+    note = f"; the next node removes {abandoned} segments of killed processes" if abandoned else ""
+    return f"{verdict}, {free // 2**20} MiB free{note}"
 
 
 def _sockets() -> str:
@@ -96,6 +102,7 @@ def _sockets() -> str:
 
 @cache
 def _expected() -> tuple[Calibration, Packet, NDArray]:
+    """Return a simulated calibration and packet, and the reference back end's depth for them."""
     simulator = Simulator(make_scene("hall"))
     calibration, packet = simulator.calibration, simulator.packet()
     return calibration, packet, Decoder(calibration, backend="reference").decode(packet).depth
@@ -132,9 +139,11 @@ def run(arguments: Namespace) -> int:
     for topic, check in checks.items():
         try:
             findings[topic] = check()
-        except Exception as error:  # a broken installation is what this is run on
+        except Exception as error:  # in a broken installation, any check can fail in any way
             findings[topic] = (
                 str(error) if isinstance(error, Kinect2Error) else f"failed: {error!r}"
             )
         print(f"{topic + ':':12}{findings[topic]}", flush=True)
-    return 0 if findings["cpu"].startswith("ok") and not findings["cuda"].startswith("WRONG") else 1
+    # A missing GPU is not a failure, but a GPU that computes wrong depth is.
+    is_working = findings["cpu"].startswith("ok") and not findings["cuda"].startswith("WRONG")
+    return 0 if is_working else 1

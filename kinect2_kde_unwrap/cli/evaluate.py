@@ -24,10 +24,12 @@ from ..settings import PRESETS
 from ..simulation import ALL_SCENES, synthetic_calibration
 from . import arguments as shared
 from . import evaluate_hazards
+from .simulator_flags import add_simulator_flags, make_simulator, simulator_flags_given
 from .streaming import progress
 
 _DEFAULT_METHODS = (*PRESETS, "crt", "crt:max_depth=8", "crt-all", "crt-all:max_depth=8")
 _DEFAULT_SCENES = ("room", "hall", "long_hall")
+# The column title of each figure.
 _COLUMNS = {
     "inliers": "inliers",
     "outliers": "outliers",
@@ -41,10 +43,16 @@ _COLUMNS = {
     "signed_error_mm": "signed mm",
     "within_2_cm": "within 2 cm",
 }
+# The number format of the figures that are not percentages.
+_FORMATS = {"phantoms": ".0f", "median_error_mm": ".1f", "signed_error_mm": "+.1f"}
+# Prefixes of the figures for which a higher value is better.
 _MORE_IS_BETTER = ("inliers", "thin", "within")
-Figures = dict[str, float | None]
+# results.json holds every n-th point of a curve, to stay small.
 _CURVE_STEP = 10
+# A scene's picture shows the depth of at most this many methods, side by side.
 _MAX_PANELS = 4
+
+Figures = dict[str, float | None]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -66,7 +74,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--scene", action="append", choices=ALL_SCENES, help="repeatable; simulate it"
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the first simulated scene")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the first simulated scene")
     parser.add_argument(
         "--seeds",
         type=shared.bounded(int, 1, 1000),
@@ -74,7 +82,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="scenes of each kind to average",
     )
     evaluate_hazards.add_arguments(parser)
-    shared.add_sensor_model(parser)
+    add_simulator_flags(parser)
 
 
 def _recordings(paths: list[Path]) -> Iterator[Path]:
@@ -84,23 +92,25 @@ def _recordings(paths: list[Path]) -> Iterator[Path]:
         yield from sorted(logs, key=numeric_order) or [path]
 
 
-def _brought(arguments: Namespace, methods: list[Method]) -> dict[str, Path]:
-    places: dict[str, Path] = {}
+def _external_depth_paths(arguments: Namespace, methods: list[Method]) -> dict[str, Path]:
+    """Parse `--depth NAME=PATH`, which gives depth images made by other decoders."""
+    paths: dict[str, Path] = {}
     for each in arguments.depth:
-        name, _, place = each.partition("=")
-        if not place or name in places or name in (method.name for method in methods):
+        name, _, depth_path = each.partition("=")
+        if not depth_path or name in paths or name in (method.name for method in methods):
             raise InputError(f"--depth takes a new NAME=PATH, got '{each}'")
-        places[name] = shared.user_path(place)
-    return places
+        paths[name] = shared.user_path(depth_path)
+    return paths
 
 
 def _on_recording(path: Path, methods: list[Method], arguments: Namespace) -> Comparison:
     recording, frames = shared.recording_of(arguments, path)
     truth_path = arguments.truth or depth_files.find_truth(path)
-    depth_of, stamps_ns = depth_files.truth_by_frame(truth_path), []
-    brought = {
-        name: depth_files.DepthSeries(place, frames, len(recording), arguments.mirrored)
-        for name, place in _brought(arguments, methods).items()
+    depth_of = depth_files.truth_by_frame(truth_path)
+    stamps_ns = []
+    external = {
+        name: depth_files.DepthSeries(depth_path, frames, len(recording), arguments.mirrored)
+        for name, depth_path in _external_depth_paths(arguments, methods).items()
     }
 
     def truth_of(frame: int) -> Truth:
@@ -110,13 +120,14 @@ def _on_recording(path: Path, methods: list[Method], arguments: Namespace) -> Co
         truth = None
         for frame, packet in zip(frames, recording.packets(frames), strict=True):
             stamps_ns.append(packet.stamp_ns)
-            truth = truth if truth and not truth_path.is_dir() else truth_of(frame)
+            if truth is None or truth_path.is_dir():  # a single file applies to every frame
+                truth = truth_of(frame)
             yield packet, truth
 
     with progress(pairs(), len(frames), path.name) as counted:
         comparison = compare(counted, recording.calibration, methods, arguments.backend)
     camera = camera_of(recording.calibration.intrinsics)
-    for name, series in brought.items():
+    for name, series in external.items():
         for frame, stamp_ns in zip(frames, stamps_ns, strict=True):
             if (depth := series.at(frame, stamp_ns)) is not None:
                 truth = truth_of(frame)
@@ -134,50 +145,53 @@ def _on_recording(path: Path, methods: list[Method], arguments: Namespace) -> Co
 def _on_scene(
     scene: str, methods: list[Method], arguments: Namespace
 ) -> tuple[Comparison, list[Comparison]]:
-    """All its seeds together, and each by itself."""
+    """Evaluate a simulated scene. Return the result over all seeds, and that of each seed."""
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
-    together, apart, calibration = Comparison(), [], synthetic_calibration()
+    calibration = synthetic_calibration()
+    merged = Comparison()
+    per_seed = []
     with progress(seeds, len(seeds), scene) as counted:
         for seed in counted:
-            simulator = shared.simulator_of(arguments, scene, seed)
+            simulator = make_simulator(arguments, scene, seed)
             frame = simulator.packet(), Truth(simulator.truth(), simulator.exposure().truths)
-            apart.append(compare([frame], calibration, methods, arguments.backend))
-            together.merge(apart[-1])
-    return together, apart
+            per_seed.append(compare([frame], calibration, methods, arguments.backend))
+            merged.merge(per_seed[-1])
+    return merged, per_seed
 
 
 def _figures(score: Score) -> Figures:
     return score.summary() | score.errors()
 
 
-def _largest(values: list[float]) -> float:
-    return max(values, key=abs)
+def _combine(key: str, values: list[float], worst: bool) -> float | None:
+    if not values:
+        return None
+    if not worst:
+        return float(np.mean(values))
+    return float(min(values) if key.startswith(_MORE_IS_BETTER) else max(values, key=abs))
 
 
-def _across(results: Iterable[Comparison], worst: bool) -> dict[str, Figures]:
-    """Each figure's mean over the scenes that have it, or its worst."""
-    values: dict[str, dict[str, list[float]]] = {}
+def _summarize(results: Iterable[Comparison], worst: bool) -> dict[str, Figures]:
+    """Return each method's mean or worst figures, over the scenes that have them."""
+    by_method: dict[str, dict[str, list[float]]] = {}
     for result in results:
         for name, score in result.scores.items():
             for key, value in _figures(score).items():
-                values.setdefault(name, {}).setdefault(key, []).extend(
-                    [] if value is None else [value]
-                )
-
-    def combine(key: str, found: list[float]) -> float | None:
-        how = np.mean if not worst else min if key.startswith(_MORE_IS_BETTER) else _largest
-        return float(how(found)) if found else None
-
-    return {name: {k: combine(k, v) for k, v in each.items()} for name, each in values.items()}
+                values = by_method.setdefault(name, {}).setdefault(key, [])
+                if value is not None:
+                    values.append(value)
+    return {
+        name: {key: _combine(key, values, worst) for key, values in figures.items()}
+        for name, figures in by_method.items()
+    }
 
 
 def _print_table(title: str, rows: dict[str, Figures]) -> None:
     width = max(map(len, [title, *rows]))
     print(f"{title:{width}}" + "".join(f"{column:>12}" for column in _COLUMNS.values()))
     for name, figures in rows.items():
-        forms = {"phantoms": ".0f", "median_error_mm": ".1f", "signed_error_mm": "+.1f"}
         cells = (
-            "-" if figures.get(key) is None else format(figures[key], forms.get(key, ".2%"))
+            "-" if figures.get(key) is None else format(figures[key], _FORMATS.get(key, ".2%"))
             for key in _COLUMNS
         )
         print(f"{name:{width}}" + "".join(f"{cell:>12}" for cell in cells))
@@ -219,13 +233,13 @@ def run(arguments: Namespace) -> None:
         shared.warn_of_recording_options(arguments)
     elif not arguments.scene:
         unread = [
-            *shared.simulation_flags(arguments),
+            *simulator_flags_given(arguments),
             *shared.flags_given(arguments, "seed", "seeds"),
         ]
         shared.warn_unused(unread, "on a recording; add --scene")
     if not arguments.depth:
         shared.warn_unused(shared.flags_given(arguments, "mirrored"), "without --depth")
-    inputs = [*shared.inputs_of(arguments), *_brought(arguments, methods).values()]
+    inputs = [*shared.inputs_of(arguments), *_external_depth_paths(arguments, methods).values()]
     inputs += [method.file for method in methods if method.file]
     if arguments.output:
         check_free_folder(arguments.output, arguments.overwrite, inputs)
@@ -234,17 +248,18 @@ def run(arguments: Namespace) -> None:
     results: dict[str, Comparison] = {}
     scenes: list[Comparison] = []
 
-    def record(name: str, together: Comparison, apart: list[Comparison] | None = None) -> None:
-        name += f" {len(results) + 1}" if name in results else ""
-        results[name] = together
-        scenes.extend(apart or [together])
-        _print_table(name, {method: _figures(score) for method, score in together.scores.items()})
+    def record(name: str, merged: Comparison, per_seed: list[Comparison] | None = None) -> None:
+        if name in results:
+            name += f" {len(results) + 1}"
+        results[name] = merged
+        scenes.extend(per_seed or [merged])
+        _print_table(name, {method: _figures(score) for method, score in merged.scores.items()})
 
     for path in paths:
         record(path.resolve().stem, _on_recording(path, methods, arguments))
     for scene in arguments.scene or (() if paths else _DEFAULT_SCENES):
         record(f"simulated {scene}", *_on_scene(scene, methods, arguments))
-    overall = {"mean": _across(scenes, worst=False), "worst": _across(scenes, worst=True)}
+    overall = {"mean": _summarize(scenes, worst=False), "worst": _summarize(scenes, worst=True)}
     if len(scenes) > 1:
         for title, rows in overall.items():
             _print_table(f"{title} of {len(scenes)} scenes", rows)

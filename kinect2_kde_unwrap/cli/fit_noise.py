@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     recording, frames = shared.recording_of(arguments)
-    picture = shared.picture_beside(arguments, ".yaml", ".yml")
+    picture = shared.check_output_and_picture(arguments, ".yaml", ".yml")
     plots.check_available()
     with progress(read_ahead(recording.packets(frames)), len(frames), "measuring") as packets:
         measured = measure(packets, recording.calibration)

@@ -1,4 +1,4 @@
-"""Fit the table that `default` ranks by, from path-traced rooms. Takes some ten minutes."""
+"""Fit the ranking table of the preset `default` to path-traced rooms. Takes about ten minutes."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -12,11 +12,14 @@ from .streaming import progress
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    shared.add_output(parser, "a .npz file, to take the place of the package's method/table.npz")
-    many = shared.bounded(int, 1, 10_000)
-    parser.add_argument("--seeds", type=many, default=48, help="rooms of each kind; default 48")
+    shared.add_output(parser, "a .npz file, to replace the package's method/table.npz")
+    count = shared.bounded(int, 1, 10_000)
+    parser.add_argument("--seeds", type=count, default=48, help="rooms of each kind; default 48")
     parser.add_argument(
-        "--batches", type=many, default=160, help=f"of {table_fit.BATCH} examples; default 160"
+        "--batches",
+        type=count,
+        default=160,
+        help=f"batches of {table_fit.BATCH} examples; default 160",
     )
 
 

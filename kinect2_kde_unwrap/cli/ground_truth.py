@@ -1,4 +1,4 @@
-"""Fuse still recordings into true depth for `evaluate`; any after the first confirm it."""
+"""Fuse a still recording into true depth for `evaluate`. Further recordings cross-check it."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -26,6 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _fuse(arguments: Namespace, path: Path) -> tuple[NDArray, Camera]:
+    """Return one recording's fused depth, (424, 512) in metres, and its camera."""
     recording, frames = shared.recording_of(arguments, path)
     with progress(read_ahead(recording.packets(frames)), len(frames), path.name) as packets:
         depth = fuse_ground_truth(packets, len(frames), recording.calibration)
@@ -35,11 +36,12 @@ def _fuse(arguments: Namespace, path: Path) -> tuple[NDArray, Camera]:
 def run(arguments: Namespace) -> None:
     first, *more = arguments.recording
     for path in arguments.recording:
-        shared.recording_of(arguments, path)
-    picture = shared.picture_beside(arguments, ".npy", ".bin")
+        shared.recording_of(arguments, path)  # find an unreadable one before the slow work
+    picture = shared.check_output_and_picture(arguments, ".npy", ".bin")
     if more:
         require("open3d")
-    (depth, camera), others = _fuse(arguments, first), []
+    depth, camera = _fuse(arguments, first)
+    others = []
     for path in more:
         other, other_camera = _fuse(arguments, path)
         with blaming(path):

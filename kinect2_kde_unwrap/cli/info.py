@@ -20,19 +20,19 @@ def run(arguments: Namespace) -> None:
     if frames.step != 1:
         raise InputError("info takes no step in --frames: the skipped ones would count as lost")
     with progress(recording.packets(frames), len(frames), "reading") as packets:
-        seen = [(packet.stamp_ns, packet.sequence) for packet in packets]
-    intervals = [after[0] - before[0] for before, after in pairwise(seen)]
-    sequences = [sequence for _, sequence in seen if sequence is not None]
+        headers = [(packet.stamp_ns, packet.sequence) for packet in packets]
+    intervals_ns = [after - before for before, after in pairwise(stamp for stamp, _ in headers)]
+    sequences = [sequence for _, sequence in headers if sequence is not None]
     lost = sum(lost_by_sequence(*pair) for pair in pairwise(sequences))
-    forward = [interval for interval in intervals if interval > 0]
+    forward_ns = [interval for interval in intervals_ns if interval > 0]
     facts = {
         "format": recording.format,
         "serial": recording.calibration.serial or None,
-        "frames": len(seen),
+        "frames": len(headers),
         "color_frames": recording.color_count,
-        "duration_s": round(sum(forward) / 1e9, 3),
-        "rate_hz": round(len(forward) / sum(forward) * 1e9, 2) if forward else None,
-        "lost_frames": lost if sequences else lost_by_intervals(intervals),
+        "duration_s": round(sum(forward_ns) / 1e9, 3),
+        "rate_hz": round(len(forward_ns) / sum(forward_ns) * 1e9, 2) if forward_ns else None,
+        "lost_frames": lost if sequences else lost_by_intervals(intervals_ns),
         "intrinsics": recording.calibration.intrinsics.terms,
         "orientation": "intrinsics are of the mirrored image, with pixel centres at half-integers",
         "depth_shift_mm": recording.calibration.depth_shift_m * 1000,

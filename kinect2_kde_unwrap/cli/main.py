@@ -18,12 +18,18 @@ from ..errors import InputWarning, Kinect2Error
 # Each is a module of this folder.
 COMMANDS = """record check info decode simulate evaluate ground-truth fit-noise fit-table mesh bench
 calibrate doctor install build-shim""".split()
-_SHOWN_OF_A_KIND = 3
+# Warnings that differ only in their numbers are of one kind. This many of each kind are printed.
+_MAX_WARNINGS_PER_KIND = 3
+# Exit statuses, by the conventions of argparse and of the shell.
+_EXIT_USAGE = 2
+_EXIT_INTERRUPTED = 128 + signal.SIGINT
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a wrong argument in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+        self.exit(_EXIT_USAGE, f"error: {message} (see {self.prog} --help)\n")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -42,15 +48,18 @@ def make_parser() -> argparse.ArgumentParser:
 
 @contextmanager
 def _counting_warnings() -> Iterator[None]:
-    """Shows the first few of each kind, and at the end how many more there were."""
+    """Print the first few warnings of each kind, and at the end the number of the others."""
     shown: defaultdict[str, list[str]] = defaultdict(list)
     more: Counter[str] = Counter()
 
     def show(message: object, *_: object, **__: object) -> None:
-        kind = re.sub(r"[0-9]+", "", text := str(message))
-        if len(shown[kind]) == _SHOWN_OF_A_KIND:
-            more[kind] += text not in shown[kind]
-        elif text not in shown[kind]:
+        text = str(message)
+        kind = re.sub(r"[0-9]+", "", text)
+        if text in shown[kind]:
+            return
+        if len(shown[kind]) == _MAX_WARNINGS_PER_KIND:
+            more[kind] += 1
+        else:
             shown[kind].append(text)
             print(f"warning: {text}", file=sys.stderr)
 
@@ -60,29 +69,30 @@ def _counting_warnings() -> Iterator[None]:
             warnings.showwarning = show
             yield
     finally:
-        for kind, count in (+more).items():
+        for kind, count in more.items():
             print(f"warning: {count} more like: {shown[kind][0]}", file=sys.stderr)
 
 
 @contextmanager
-def _ending_cleanly() -> Iterator[None]:
-    """A signal unwinds like Ctrl-C, so that no temporary file stays behind."""
+def _signals_as_interrupts() -> Iterator[None]:
+    """Treat SIGTERM and SIGHUP like Ctrl-C, so that temporary files are removed."""
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGTERM, signal.SIGHUP) if is_main else ()
-    taken = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
+    handled = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in handled:
         signal.signal(number, signal.default_int_handler)
     try:
         yield
     finally:
-        for number in taken:
+        for number in handled:
             signal.signal(number, signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand, and return the exit status."""
     arguments = make_parser().parse_args(argv)
     try:
-        with _counting_warnings(), _ending_cleanly():
+        with _counting_warnings(), _signals_as_interrupts():
             return arguments.run(arguments) or 0
     except BrokenPipeError:
         return 1
@@ -91,4 +101,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("interrupted; what was finished is kept", file=sys.stderr)
-        return 130
+        return _EXIT_INTERRUPTED

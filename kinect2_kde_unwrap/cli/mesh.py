@@ -13,6 +13,7 @@ from ..outputs.ply import write_ply
 from ..settings import Settings
 from . import arguments as shared
 from . import coloring
+from .parameters import add_parameters, limit_rate, make_decoder, read_parameters
 from .streaming import progress, read_ahead
 
 
@@ -24,25 +25,28 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--crt", action="store_true", help="unwrap with the CRT baseline instead")
     coloring.add_arguments(parser)
-    shared.add_decoder(parser)
+    add_parameters(parser)
 
 
 def run(arguments: Namespace) -> None:
-    recording, frames = shared.recording_of(arguments)
-    picture = shared.picture_beside(arguments, ".ply")
+    parameters = read_parameters(arguments, correct_multipath=True)
+    recording, frames = shared.recording_of(arguments, serial=parameters.options.serial)
+    picture = shared.check_output_and_picture(
+        arguments, ".ply", more_inputs=parameters.input_paths()
+    )
     require("open3d")
     plots.check_available()
-    decoder = shared.decoder_of(arguments, recording, ["depth"], correct_multipath=True)
-    limits = decoder.settings
+    decoder = make_decoder(arguments, parameters, recording, ["depth"])
+    decoding = decoder.settings
     if arguments.crt:
-        unread = {*limits.changed()} - {"min_depth", "max_depth", "correct_multipath"}
+        unread = {*decoding.changed()} - {"min_depth", "max_depth", "correct_multipath"}
         shared.warn_unused(sorted(unread), "with --crt")
     baseline = Settings.preset(
-        "libfreenect2", min_depth=limits.min_depth, max_depth=limits.max_depth
+        "libfreenect2", min_depth=decoding.min_depth, max_depth=decoding.max_depth
     )
-    fusion = Fusion(decoder.camera.lens, arguments.voxel, limits.max_depth)
-    colors = coloring.Coloring(arguments, recording, decoder, ["color_in_depth"])
-    chosen = shared.frames_within_rate(arguments, read_ahead(colors.pairs(frames)))
+    fusion = Fusion(decoder.camera.lens, arguments.voxel, decoding.max_depth)
+    colors = coloring.Coloring(arguments, parameters, recording, decoder, ["color_in_depth"])
+    chosen = limit_rate(read_ahead(colors.pairs(frames)), parameters.options.max_rate)
     with progress(chosen, len(frames), "fusing") as pairs:
         for packet, color in filter(None, pairs):
             if arguments.crt:

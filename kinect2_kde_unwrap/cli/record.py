@@ -18,45 +18,53 @@ from ..sensor.packet import FRAME_RATE_HZ, Packet
 from . import arguments as shared
 from .streaming import Progress
 
-# Rides out a disk that stalls for two seconds, in at most 360 MB.
+# Covers a disk that stalls for two seconds with both streams running, in at most 360 MB.
 _BUFFERED_FRAMES = 120
-_CLOSING_S = 3.0
+# How long to wait for the sensor to close. libfreenect2 can hang there.
+_CLOSE_TIMEOUT_S = 3.0
+# How often the main thread checks for an interrupt or a failure while no frame arrives.
+_POLL_S = 0.1
+_FIRST_FRAME_POLL_S = 0.02
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    shared.add_output(parser, "the folder to create; it grows by 90 MB a second")
+    shared.add_output(parser, "the folder to create; it grows by 90 MB per second")
     parser.add_argument("--format", choices=("directory", "bag"), default="directory")
     shared.add_bag_options(parser)
     parser.add_argument("--serial", default="", help="which sensor, if several are connected")
-    parser.add_argument("--color", action="store_true", help="with the colour camera's frames")
+    parser.add_argument("--color", action="store_true", help="also save the colour frames")
     length = parser.add_mutually_exclusive_group()
-    length.add_argument("--frames", type=shared.bounded(int, 1, 1e9), help="stop after so many")
-    length.add_argument("--seconds", type=shared.bounded(float, 0.04, 1e7), help="or at 30 Hz")
+    length.add_argument(
+        "--frames", type=shared.bounded(int, 1, 1e9), help="stop after this many frames"
+    )
+    length.add_argument(
+        "--seconds", type=shared.bounded(float, 0.04, 1e7), help="stop after this time, at 30 Hz"
+    )
 
 
 class _Reader(threading.Thread):
-    """Takes the frames off the sensor while they are written. If it hangs it is left behind."""
+    """Reads the sensor into a queue. It is a daemon, so a hang cannot block the exit."""
 
     def __init__(self, sensor: LiveSensor) -> None:
         super().__init__(daemon=True)
         self._sensor = sensor
         self.frames: queue.Queue[Any] = queue.Queue(_BUFFERED_FRAMES)
-        self.ending = threading.Event()
+        self.stop_requested = threading.Event()
         self.failure: Exception | None = None
 
     def run(self) -> None:
         with self._sensor:
             try:
                 for frame in self._sensor.frames():
-                    if self.ending.is_set():
+                    if self.stop_requested.is_set():
                         break
-                    with suppress(queue.Full):  # it shows as a gap in the sequence
+                    with suppress(queue.Full):  # counted as lost, by the gap in the sequence
                         self.frames.put_nowait(frame)
             except Exception as error:  # the main thread raises it
                 self.failure = error
 
 
-class _Tally:
+class _FrameCounts:
     def __init__(self) -> None:
         self.packets = self.colors = self.lost = 0
         self._sequence: int | None = None
@@ -67,52 +75,57 @@ class _Tally:
             return
         if self._sequence is not None and frame.sequence is not None:
             self.lost += lost_by_sequence(self._sequence, frame.sequence)
-        self.packets, self._sequence = self.packets + 1, frame.sequence
+        self.packets += 1
+        self._sequence = frame.sequence
 
 
-def _frames(reader: _Reader, tally: _Tally, limit: int | None) -> Iterator[Any]:
+def _frames(reader: _Reader, counts: _FrameCounts, limit: int | None) -> Iterator[Any]:
+    """Yield frames until `limit` packets are saved, the user interrupts or the sensor fails."""
     with Progress(limit, "recording") as progress:
-        while tally.packets != limit and not progress.interrupted:
+        while counts.packets != limit and not progress.interrupted:
             try:
-                frame = reader.frames.get(timeout=0.1)
+                frame = reader.frames.get(timeout=_POLL_S)
             except queue.Empty:
                 if reader.failure:
                     return
                 continue
             yield frame
-            tally.add(frame)
-            progress.bar.set_postfix(lost=tally.lost, refresh=False)
-            progress.bar.update(isinstance(frame, Packet))
+            counts.add(frame)
+            progress.bar.set_postfix(lost=counts.lost, refresh=False)
+            progress.bar.update(1 if isinstance(frame, Packet) else 0)
 
 
 def run(arguments: Namespace) -> None:
     check_free_folder(arguments.output, arguments.overwrite)
     shared.warn_of_bag_options(arguments)
     if arguments.format == "bag":
-        typestore()
+        typestore()  # fails now if rosbags is missing
     limit = round(arguments.seconds * FRAME_RATE_HZ) if arguments.seconds else arguments.frames
-    sensor, tally = LiveSensor(arguments.serial, arguments.color), _Tally()
+    sensor = LiveSensor(arguments.serial, arguments.color)
+    counts = _FrameCounts()
     reader = _Reader(sensor)
     reader.start()
     try:
-        # An old output goes only once there is something to put in its place.
+        # Wait for one frame before an existing output is deleted, in case the sensor sends none.
         while reader.frames.empty() and not reader.failure:
-            reader.join(0.02)
+            reader.join(_FIRST_FRAME_POLL_S)
         if reader.failure and reader.frames.empty():
             raise reader.failure
-        frames, color = _frames(reader, tally, limit), sensor.color_calibration
+        frames = _frames(reader, counts, limit)
+        color = sensor.color_calibration
         with new_folder(arguments.output, arguments.overwrite, layout=arguments.format) as folder:
             if arguments.format == "bag":
-                where = DEFAULT_NAMESPACE, arguments.storage
-                write_raw_bag(folder, sensor.calibration, frames, *where, color)
+                write_raw_bag(
+                    folder, sensor.calibration, frames, DEFAULT_NAMESPACE, arguments.storage, color
+                )
             else:
                 write_directory(folder, sensor.calibration, frames, color)
     finally:
-        reader.ending.set()
-        reader.join(_CLOSING_S)
-    colors = f" and {tally.colors} colour frames" if arguments.color else ""
-    print(f"{tally.packets} frames{colors} are in {arguments.output}; {tally.lost} were lost")
-    if reader.failure and tally.packets != limit:
+        reader.stop_requested.set()
+        reader.join(_CLOSE_TIMEOUT_S)
+    colors = f" and {counts.colors} colour frames" if arguments.color else ""
+    print(f"{counts.packets} frames{colors} are in {arguments.output}; {counts.lost} were lost")
+    if reader.failure and counts.packets != limit:
         raise reader.failure
-    if arguments.color and not tally.colors:
+    if arguments.color and not counts.colors:
         raise InputError("the sensor sent no colour")

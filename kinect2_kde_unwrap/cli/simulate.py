@@ -22,9 +22,10 @@ from ..sensor.packet import Packet
 from ..simulation import ALL_SCENES, Pose, Simulator
 from ..simulation.scenes import wander
 from . import arguments as shared
+from .simulator_flags import add_simulator_flags, make_simulator
 from .streaming import progress
 
-# To TF and to message filters, a stamp of zero means "the latest".
+# Stamps start at one second, because TF and message filters read zero as "the latest".
 _FIRST_STAMP_NS = 10**9
 
 
@@ -32,7 +33,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.add_output(parser, "the folder to create")
     parser.add_argument("--format", choices=("directory", "bag"), default="directory")
     shared.add_bag_options(parser)
-    parser.add_argument("--namespace", default=DEFAULT_NAMESPACE, help="of a bag's topics")
+    parser.add_argument(
+        "--namespace", default=DEFAULT_NAMESPACE, help="namespace of a bag's topics"
+    )
     parser.add_argument("--scene", choices=ALL_SCENES, default="hall")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--frames", type=shared.bounded(int, 1, 1e6), default=10, help="default 10")
@@ -43,19 +46,21 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs=2,
         default=(0, 0),
         metavar=("RIGHT", "DOWN"),
-        help="shift the camera by these metres",
+        help="shift the camera by this distance, in metres",
     )
-    parser.add_argument("--color", action="store_true", help="with the colour camera's frames")
-    shared.add_sensor_model(parser)
+    parser.add_argument("--color", action="store_true", help="also simulate colour frames")
+    add_simulator_flags(parser)
 
 
 def _pose(arguments: Namespace, frame: int) -> Pose:
     pose = wander(frame) if arguments.moving else Pose()
-    (x, y, z), (right, down) = pose.position, arguments.position
+    x, y, z = pose.position
+    right, down = arguments.position
     return replace(pose, position=(x + right, y + down, z))
 
 
 def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterator[Packet]:
+    """Yield the simulated packets, and write their true depth into `folder`."""
     changing = arguments.moving or simulator.conditions.moving
     for frame, packet in enumerate(simulator.packets(arguments.frames)):
         if frame == 0:
@@ -73,21 +78,28 @@ def _packets(simulator: Simulator, arguments: Namespace, folder: Path) -> Iterat
 
 def run(arguments: Namespace) -> None:
     shared.warn_of_bag_options(arguments, "namespace")
-    simulator = shared.simulator_of(
+    simulator = make_simulator(
         arguments, arguments.scene, arguments.seed, partial(_pose, arguments)
     )
     if arguments.format == "bag":
-        typestore()
+        typestore()  # fails now if rosbags is missing
     rendered = map(simulator.color, range(arguments.frames if arguments.color else 0))
     colors = (replace(each, stamp_ns=each.stamp_ns + _FIRST_STAMP_NS) for each in rendered)
-    color = simulator.color_calibration if arguments.color else None, colors
+    factory = simulator.color_calibration if arguments.color else None
     with (
         new_folder(arguments.output, arguments.overwrite, layout=arguments.format) as folder,
         progress(_packets(simulator, arguments, folder), arguments.frames, "simulating") as packets,
     ):
         if arguments.format == "bag":
-            where = arguments.namespace, arguments.storage
-            write_raw_bag(folder, simulator.calibration, packets, *where, *color)
+            write_raw_bag(
+                folder,
+                simulator.calibration,
+                packets,
+                arguments.namespace,
+                arguments.storage,
+                factory,
+                colors,
+            )
         else:
-            write_directory(folder, simulator.calibration, packets, *color)
+            write_directory(folder, simulator.calibration, packets, factory, colors)
     print(f"{arguments.frames} simulated frames are in {arguments.output}")

@@ -1,4 +1,4 @@
-"""Long loops: progress, interrupts that fall between frames, and reading ahead."""
+"""Support for long loops: progress bars, stopping between frames, and reading ahead."""
 
 import signal
 from collections.abc import Generator, Iterable, Iterator
@@ -12,12 +12,16 @@ from tqdm import tqdm
 from ..extras import is_older
 
 T = TypeVar("T")
-# Humble's tqdm cannot wait before it shows a bar.
+# A bar appears only after a second, so short runs print none. Humble's tqdm has no such option.
 _QUIET_START = {} if is_older(tqdm_version, "4.59") else {"delay": 1}
 
 
 class Progress:
-    """A bar. Meanwhile Ctrl-C or SIGTERM only sets `interrupted`; a second one does interrupt."""
+    """A progress bar that defers interrupts.
+
+    Inside the `with` block, the first Ctrl-C or SIGTERM only sets `interrupted`. The second raises
+    `KeyboardInterrupt`.
+    """
 
     def __init__(self, total: int | None, what: str) -> None:
         self.interrupted = False
@@ -25,12 +29,14 @@ class Progress:
 
     def __enter__(self) -> "Progress":
         numbers = (signal.SIGINT, signal.SIGTERM)
-        self._before = {number: signal.signal(number, self._interrupt) for number in numbers}
+        self._previous_handlers = {
+            number: signal.signal(number, self._interrupt) for number in numbers
+        }
         return self
 
     def __exit__(self, *_: object) -> None:
         self.bar.close()
-        for number, handler in self._before.items():
+        for number, handler in self._previous_handlers.items():
             signal.signal(number, handler)
 
     def _interrupt(self, *_: object) -> None:
@@ -41,7 +47,7 @@ class Progress:
 
 @contextmanager
 def progress(items: Iterable[T], total: int, what: str) -> Iterator[Iterator[T]]:
-    """The items, with a bar. An interrupt lets the current one finish."""
+    """Iterate over `items` with a progress bar. An interrupt lets the current item finish."""
 
     def counted() -> Iterator[T]:
         for item in items:
@@ -57,12 +63,12 @@ def progress(items: Iterable[T], total: int, what: str) -> Iterator[Iterator[T]]
 
 
 def read_ahead(items: Iterator[T]) -> Generator[T, None, None]:
-    """Fetches the next item on another thread while this one is in use."""
+    """Yield the items, and fetch the next one on another thread in the meantime."""
     with ThreadPoolExecutor(1) as reader:
         try:
-            coming = reader.submit(next, items, None)
-            while (item := coming.result()) is not None:
-                coming = reader.submit(next, items, None)
+            pending = reader.submit(next, items, None)
+            while (item := pending.result()) is not None:
+                pending = reader.submit(next, items, None)
                 yield item
         finally:
             reader.submit(getattr(items, "close", lambda: None))

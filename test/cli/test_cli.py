@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from kinect2_kde_unwrap import Decoder, InputWarning, Settings, open_recording
+from kinect2_kde_unwrap import Decoder, InputWarning, Settings, open_recording, parameter_files
 from kinect2_kde_unwrap.cli import doctor
 from kinect2_kde_unwrap.recordings.bag_writer import typestore
 from kinect2_kde_unwrap.sensor.calibration import p0_to_reply
@@ -50,7 +50,7 @@ def test_info_counts_lost_frames(cli, hall_path, tmp_path):
     assert "recording directory" in cli("info", hall_path)
 
 
-def test_decode_takes_the_nodes_file_then_flags(cli, hall_path, tmp_path):
+def test_decode_reads_the_parameter_file_and_flags_override_it(cli, hall_path, tmp_path):
     calibration = write_iai_folder(tmp_path / "calibration")
     values = {"preset": "paper", "radius": 1, "max_depth": 9, "calibration": str(calibration)}
     (file := tmp_path / "p.yaml").write_text(json.dumps({"unwrap": {"ros__parameters": values}}))
@@ -63,6 +63,23 @@ def test_decode_takes_the_nodes_file_then_flags(cli, hall_path, tmp_path):
     np.testing.assert_array_equal(saved["depth"], decoder.decode(list(recording)[1]).depth)
     written = load_user_calibration(tmp_path / "out/camera.yaml").intrinsics.to_ros()
     assert (written.cx, written.k1) == (250, 0)
+
+
+@pytest.mark.parametrize("command", ["decode", "bench"])
+def test_the_parameter_file_is_read_once(cli, color_path, tmp_path, monkeypatch, command):
+    file = tmp_path / "p.yaml"
+    file.write_text("max_depth: 9\nfps_limit: 10\n")
+    reads, read_yaml = [], parameter_files.read_yaml
+
+    def counting_read(path):
+        reads.append(path)
+        return read_yaml(path)
+
+    monkeypatch.setattr(parameter_files, "read_yaml", counting_read)
+    flags = ("-o", tmp_path / "out") if command == "decode" else ("--rounds", 1)
+    printed = cli(command, color_path, "--frames", 0, "--params", file, *flags)
+    assert reads == [file]
+    assert printed.count("fps_limit") == 1
 
 
 @pytest.mark.parametrize("scale", [1000, 5000])
@@ -114,7 +131,7 @@ def test_ply_and_preview(cli, hall_path, tmp_path):
     assert len(Image.open(tmp_path / "preview/000001.png").getcolors(10**6)) > 300
 
 
-def test_nothing_is_overwritten_unless_it_is_ours_and_we_are_told(cli, hall_path, tmp_path):
+def test_only_an_earlier_output_is_replaced_and_only_with_overwrite(cli, hall_path, tmp_path):
     decode = "decode", hall_path, "--format", "numpy", "-o"
     cli(*decode, tmp_path / "out", "--frames", 0)
     assert "--overwrite" in cli(*decode, tmp_path / "out", status=1)
@@ -158,7 +175,7 @@ def test_build_shim_says_when_libfreenect2_is_missing(cli, tmp_path):
     assert "libfreenect2 is not installed" in cli("build-shim", "--prefix", tmp_path, status=1)
 
 
-def test_evaluate_runs_on_the_papers_layout_with_images_of_ones_own(cli, tmp_path):
+def test_evaluate_reads_the_papers_layout_and_external_depth_images(cli, tmp_path):
     h5py = pytest.importorskip("h5py", reason="needs h5py")
     hall = scenes.simulator("hall")
     for folder in ("logs", "data", "sdk"):
