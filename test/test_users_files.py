@@ -1,4 +1,4 @@
-"""Files as users have them: sound ones are read, and others refused in one line."""
+"""Files as users save them: valid ones are read, and others are refused in one line."""
 
 import json
 import os
@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from kinect2_kde_unwrap import InputError, InputWarning, Intrinsics, open_recording, textfiles
-from kinect2_kde_unwrap.color import load_color_camera
+from kinect2_kde_unwrap.color import ColorLens, load_color_camera
+from kinect2_kde_unwrap.outputs.calibration_files import store_lens
 from kinect2_kde_unwrap.parameter_files import (
     read_sections,
     read_unwrap_parameters,
@@ -19,7 +20,7 @@ from kinect2_kde_unwrap.parameter_files import (
     unused_file,
 )
 from kinect2_kde_unwrap.sensor.calibration import p0_to_reply
-from kinect2_kde_unwrap.sensor.calibration_files import load_user_calibration
+from kinect2_kde_unwrap.sensor.calibration_files import is_ir_camera_file, load_user_calibration
 from kinect2_kde_unwrap.sensor.geometry import camera_of
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES
 from support import scenes
@@ -128,6 +129,40 @@ def test_another_cameras_calibration_is_refused(tmp_path):
     (path := tmp_path / "c.yaml").write_text(ROS_CAMERA.replace("370", "525").replace("371", "525"))
     with pytest.raises(InputError, match=r"c\.yaml: .*far from the factory lens"):
         load_user_calibration(path)
+
+
+HALF_SIZE_COLOR = (
+    ROS_CAMERA.replace("512", "960")
+    .replace("424", "540")
+    .replace("370", "530")
+    .replace("371", "530")
+)
+
+
+def test_ir_and_colour_camera_files_are_told_apart_under_any_name(tmp_path):
+    iai_color = (write_iai_color(tmp_path / "iai") / "calib_color.yaml").read_text()
+    path = tmp_path / "camera.yaml"
+    for text in (IAI_IR, ROS_CAMERA):
+        path.write_text(text)
+        assert is_ir_camera_file(path)
+        with pytest.warns(InputWarning, match="no lens for the colour camera"):
+            assert load_color_camera(path) is None
+        with pytest.raises(InputError, match="other camera"):
+            store_lens(path, ColorLens(1060, 1060, 960, 540))
+    for text in (iai_color, HALF_SIZE_COLOR, HALF_SIZE_COLOR.replace("960", '"960"')):
+        path.write_text(text)
+        assert not is_ir_camera_file(path)
+        with pytest.warns(InputWarning, match="factory's pose"):
+            assert load_color_camera(path).lens.fx > 1000
+        with pytest.raises(InputError, match="other camera"):
+            store_lens(path, scenes.CALIBRATION.intrinsics.to_ros())
+
+
+def test_a_stated_image_size_identifies_the_camera_before_the_focal_length(tmp_path):
+    (path := tmp_path / "camera.yaml").write_text(ROS_CAMERA.replace("370", "525"))
+    assert is_ir_camera_file(path)
+    with pytest.raises(InputError, match="other camera"):
+        store_lens(path, ColorLens(1060, 1060, 960, 540))
 
 
 def test_a_lens_that_loses_its_corners_is_warned_of(tmp_path):

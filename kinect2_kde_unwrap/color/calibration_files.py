@@ -1,4 +1,4 @@
-"""A user's own colour calibration: iai_kinect2's folder, or ROS's camera YAML."""
+"""Reads a user's colour calibration, from an iai_kinect2 folder or a ROS camera YAML file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,22 +10,30 @@ from ..errors import InputError, blaming
 from ..sensor import calibration_files as files
 from ..sensor.calibration import coefficients
 from ..sensor.calibration_files import COLOR_FILE, POSE_FILE, numbers, warn
-from ..sensor.packet import WIDTH
 from ..textfiles import read_yaml
 from .calibration import ColorCamera, ColorLens
 from .frames import COLOR_HEIGHT, COLOR_WIDTH
 
+# The rotation and the translation in metres from the IR camera to a typical colour camera.
 USUAL_POSE = np.eye(3), np.array([-0.052, 0.0, 0.0])
+# A pose must be near the typical one. The translation's limit also catches millimetres.
+_MAX_TRANSLATION_M = 0.2
+_MIN_ROTATION_TRACE = 2.9  # about 18 degrees
+_ORTHONORMAL_TOLERANCE = 1e-3
+# The colour camera's focal length is about 1060 pixels at full size.
+_MIN_FOCAL_PIXELS = 900
+_MAX_FOCAL_PIXELS = 1250
 
 
 @dataclass(frozen=True, eq=False)
 class UserColor:
-    """`pose` is a rotation and a translation; None keeps the factory's."""
+    """A user's colour camera. `pose` is like `USUAL_POSE`; None keeps the factory's."""
 
     lens: ColorLens
     pose: tuple[NDArray, NDArray] | None = None
 
     def over(self, factory: ColorCamera | None) -> ColorCamera:
+        """Return the camera, with the pose of `factory` if the user gave none."""
         usual = (factory.rotation, factory.translation_m) if factory else USUAL_POSE
         return ColorCamera(self.lens, *(self.pose or usual))
 
@@ -33,8 +41,11 @@ class UserColor:
 def load_color_camera(
     path: str | Path, serial: str = "", factory: ColorCamera | None = None
 ) -> ColorCamera | None:
-    """From a camera YAML, an iai_kinect2 folder or the one above it; None if that has no colour
-    calibration. Without a pose it takes that of `factory`, or else the usual one."""
+    """Load a camera YAML file, an iai_kinect2 folder, or the folder above that.
+
+    Returns None if it has no colour calibration. If it has no pose, that of `factory` is used, or
+    else a typical one.
+    """
     user = load_user_color(path, serial)
     return user.over(factory) if user else None
 
@@ -46,24 +57,30 @@ def load_user_color(path: str | Path, serial: str = "") -> UserColor | None:
     folder = files.sensor_folder(path, serial) if path.is_dir() else None
     file = folder / COLOR_FILE if folder else path
     with blaming(file):
-        lens = _read_lens(file) if not folder or files.is_written(file) else None
+        lens = _read_lens(file) if not folder or files.has_content(file) else None
     if lens is None:
         warn(f"{path} has no lens for the colour camera, which keeps the factory's calibration")
         return None
     pose_file = file.with_name(POSE_FILE)
-    if file.name == COLOR_FILE and files.is_written(pose_file):
+    if file.name == COLOR_FILE and files.has_content(pose_file):
         return UserColor(lens, _read_pose(pose_file))
     warn(f"{path} has no {POSE_FILE}, so the colour camera keeps the factory's pose")
     return UserColor(lens)
 
 
 def checked_lens(matrix: NDArray, distortion: NDArray, model: str, width: int) -> ColorLens:
-    """At full size, from the numbers of an image of either size."""
-    k, d, scale = np.ravel(matrix), coefficients(distortion, model), COLOR_WIDTH / width
+    """Validate the lens of a full-size or half-size image, and return it at full size."""
+    k = np.ravel(matrix)
+    d = coefficients(distortion, model)
+    scale = COLOR_WIDTH / width
     if k.size != 9 or scale not in (1, 2):
         raise InputError(f"the colour camera has a 3 x 3 matrix and is {COLOR_WIDTH} or 960 wide")
-    fx, fy, cx, cy = (k[[0, 4, 2, 5]] * scale + np.array([0, 0, 1, 1]) * (scale - 1) / 2).tolist()
-    if not (np.isfinite(d).all() and 900 < fx < 1250 and 900 < fy < 1250):
+    (fx, _, cx), (_, fy, cy), _ = (k.reshape(3, 3) * scale).tolist()
+    # Pixel centres are at whole numbers, so scaling also shifts the principal point.
+    cx += (scale - 1) / 2
+    cy += (scale - 1) / 2
+    is_plausible = all(_MIN_FOCAL_PIXELS < focal < _MAX_FOCAL_PIXELS for focal in (fx, fy))
+    if not (is_plausible and np.isfinite(d).all()):
         raise InputError("that is not the colour camera, whose focal length is about 1060")
     if not (0 < cx < COLOR_WIDTH and 0 < cy < COLOR_HEIGHT):
         raise InputError("the centre is outside the image")
@@ -71,25 +88,31 @@ def checked_lens(matrix: NDArray, distortion: NDArray, model: str, width: int) -
 
 
 def _read_lens(path: Path) -> ColorLens | None:
-    """None if it is the IR camera's, which the launch file gives to both nodes."""
+    """Return None for the IR camera's file, which the launch file passes to both nodes."""
     if refusal := files.rectified_refusal(path):
         raise InputError(refusal)
-    content = read_yaml(path)
-    matrix, distortion, model = files.lens_numbers(content)
-    width = numbers({"image_width": COLOR_WIDTH} | content, "image_width").tolist()
-    is_ir = width == [WIDTH] or (matrix.size and 300 < matrix[0] < files.LONGEST_IR_FOCAL)
-    if path.name != COLOR_FILE and is_ir:
+    if files.is_ir_camera_file(path):
         return None
-    return checked_lens(matrix, distortion, model, width[0] if width and width[0] else 1)
+    content = {"image_width": COLOR_WIDTH} | read_yaml(path)
+    matrix, distortion, model = files.lens_numbers(content)
+    # An empty or zero width becomes 1, which `checked_lens` rejects.
+    width = next(iter(numbers(content, "image_width").tolist()), 0) or 1
+    return checked_lens(matrix, distortion, model, width)
 
 
 def _read_pose(path: Path) -> tuple[NDArray, NDArray]:
     with blaming(path):
         content = read_yaml(path)
-        turn, shift = numbers(content, "rotation"), numbers(content, "translation")
-        if turn.size != 9 or shift.size != 3 or not np.linalg.norm(shift) < 0.2:
+        rotation = numbers(content, "rotation")
+        translation = numbers(content, "translation")
+        if (
+            rotation.size != 9
+            or translation.size != 3
+            or not np.linalg.norm(translation) < _MAX_TRANSLATION_M
+        ):
             raise InputError("expected a 3 x 3 rotation, and a translation of about 0.05 m")
-        turn = turn.reshape(3, 3)
-        if not (np.allclose(turn @ turn.T, np.eye(3), atol=1e-3) and np.trace(turn) > 2.9):
+        rotation = rotation.reshape(3, 3)
+        is_orthonormal = np.allclose(rotation @ rotation.T, np.eye(3), atol=_ORTHONORMAL_TOLERANCE)
+        if not (is_orthonormal and np.trace(rotation) > _MIN_ROTATION_TRACE):
             raise InputError("rotation is not a small rotation")
-    return turn, shift
+    return rotation, translation

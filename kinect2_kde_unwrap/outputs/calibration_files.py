@@ -1,4 +1,4 @@
-"""Writes calibrations in iai_kinect2's form, which is OpenCV's, and in ROS's."""
+"""Writes calibrations in iai_kinect2's format, which is OpenCV's YAML, and in ROS's format."""
 
 import itertools
 import shutil
@@ -16,19 +16,17 @@ from ..sensor.calibration_files import (
     COLOR_FILE,
     DEPTH_FILE,
     IR_FILE,
-    LONGEST_IR_FOCAL,
     POSE_FILE,
-    lens_numbers,
+    is_ir_camera_file,
 )
 from ..sensor.packet import HEIGHT, WIDTH
-from ..textfiles import read_yaml
 from .files import whole_file
 
-_HEAD = "%YAML:1.0\n---\n"
+_OPENCV_HEADER = "%YAML:1.0\n---\n"
 
 
-def _matrices(**named: ArrayLike) -> str:
-    text = _HEAD
+def _opencv_matrices(**named: ArrayLike) -> str:
+    text = _OPENCV_HEADER
     for name, values in named.items():
         matrix = np.atleast_2d(np.asarray(values, float))
         data = ", ".join(f"{value:.16e}" for value in matrix.ravel())
@@ -40,7 +38,7 @@ def _matrices(**named: ArrayLike) -> str:
 def _lens_text(lens: Lens) -> str:
     projection = np.eye(4)
     projection[:3, :3] = lens.matrix
-    return _matrices(
+    return _opencv_matrices(
         cameraMatrix=lens.matrix,
         distortionCoefficients=lens.distortion,
         rotation=np.eye(3),
@@ -51,13 +49,16 @@ def _lens_text(lens: Lens) -> str:
 def ros_camera_text(
     name: str, lens: Lens, size: tuple[int, int], distortion: list[float], **more: int
 ) -> str:
+    """Format a ROS camera YAML file. `size` is (height, width), and `more` adds keys."""
+
     def matrix(values: ArrayLike) -> dict[str, object]:
         rows, columns = np.shape(values)
         return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}
 
+    height, width = size
     content = {
-        "image_width": size[1],
-        "image_height": size[0],
+        "image_width": width,
+        "image_height": height,
         "camera_name": name,
         "camera_matrix": matrix(lens.matrix),
         "distortion_model": "plumb_bob" if len(distortion) == 5 else "rational_polynomial",
@@ -76,29 +77,43 @@ def _write(path: Path, text: str) -> None:
 def write_calibration(
     folder: Path, ir: Intrinsics, shift_m: float, color: ColorCamera | None
 ) -> None:
-    """`ir` is in ROS's convention, and `shift_m` is against libfreenect2's depth."""
+    """Write an iai_kinect2 folder.
+
+    `ir` is in ROS's convention. `shift_m` is relative to the depth that libfreenect2 computes.
+    """
     _write(folder / IR_FILE, _lens_text(ir))
-    _write(folder / DEPTH_FILE, f"{_HEAD}depthShift: {1000 * shift_m:.16e}\n")
+    _write(folder / DEPTH_FILE, f"{_OPENCV_HEADER}depthShift: {1000 * shift_m:.16e}\n")
     if color:
         essential = np.cross(np.eye(3), color.translation_m) @ color.rotation
         fundamental = np.linalg.inv(color.lens.matrix).T @ essential @ np.linalg.inv(ir.matrix)
         pose = {"rotation": color.rotation, "translation": color.translation_m[:, None]}
         _write(folder / COLOR_FILE, _lens_text(color.lens))
-        _write(folder / POSE_FILE, _matrices(**pose, essential=essential, fundamental=fundamental))
+        _write(
+            folder / POSE_FILE,
+            _opencv_matrices(**pose, essential=essential, fundamental=fundamental),
+        )
 
 
 def store_lens(path: Path, lens: Lens) -> str:
-    """Keeps a file that is there under another name, and says what it did."""
-    is_ir, text, kept = isinstance(lens, Intrinsics), _lens_text(lens), ""
-    if path.name != (IR_FILE if is_ir else COLOR_FILE):
-        if (lens_numbers(read_yaml(path))[0][0] < LONGEST_IR_FOCAL) != is_ir:
-            raise InputError(f"{path} is the other camera's; set calibration to a folder")
-        size = (HEIGHT, WIDTH) if is_ir else (COLOR_HEIGHT, COLOR_WIDTH)
-        text = ros_camera_text(
-            "kinect2_ir" if is_ir else "kinect2_rgb", lens, size, lens.distortion
-        )
+    """Write a lens to `path`, keep a backup of the previous file, and return a status message.
+
+    A file with iai_kinect2's name for this camera gets that format. Any other path must be an
+    existing file of the same camera, and gets ROS's format.
+    """
+    is_ir = isinstance(lens, Intrinsics)
+    if path.name == (IR_FILE if is_ir else COLOR_FILE):
+        text = _lens_text(lens)
+    elif is_ir_camera_file(path) != is_ir:
+        raise InputError(f"{path} is the other camera's; set calibration to a folder")
+    elif is_ir:
+        text = ros_camera_text("kinect2_ir", lens, (HEIGHT, WIDTH), lens.distortion)
+    else:
+        text = ros_camera_text("kinect2_rgb", lens, (COLOR_HEIGHT, COLOR_WIDTH), lens.distortion)
+    status = f"stored in {path}"
     if path.exists():
         names = (path.with_name(f"{path.name}.{n}.old") for n in itertools.count(1))
-        kept = f"; the one before is {shutil.copy2(path, next(n for n in names if not n.exists()))}"
+        backup = next(name for name in names if not name.exists())
+        shutil.copy2(path, backup)
+        status += f"; the previous file is {backup}"
     _write(path, text)
-    return f"stored in {path}{kept}"
+    return status

@@ -1,4 +1,4 @@
-"""A user's own calibration: iai_kinect2's folder, or ROS's camera YAML."""
+"""Reads a user's IR calibration, from an iai_kinect2 folder or a ROS camera YAML file."""
 
 import re
 import warnings
@@ -16,44 +16,58 @@ from .calibration import PAPER_INTRINSICS, Calibration, Intrinsics, check_depth_
 from .geometry import camera_of
 from .packet import HEIGHT, WIDTH
 
-IR_FILE, DEPTH_FILE = "calib_ir.yaml", "calib_depth.yaml"
-COLOR_FILE, POSE_FILE = "calib_color.yaml", "calib_pose.yaml"
-# The names in the camera files that `decode` writes.
-DECODED_CAMERA, DECODED_COLOR_CAMERA = "kinect2_ir_rectified", "kinect2_color_rectified"
-# Factory lenses lie within 2% and 10 pixels of each other; a careless calibration adds as much.
-_MAX_FOCAL_ERROR, _MAX_CENTRE_ERROR_PIXELS = 0.12, 35.0
-# A file with a longer focal length is the colour camera's.
-LONGEST_IR_FOCAL = 430
+# The files of an iai_kinect2 folder.
+IR_FILE = "calib_ir.yaml"
+DEPTH_FILE = "calib_depth.yaml"
+COLOR_FILE = "calib_color.yaml"
+POSE_FILE = "calib_pose.yaml"
+# The `camera_name` in the camera files that `decode` writes.
+DECODED_CAMERA = "kinect2_ir_rectified"
+DECODED_COLOR_CAMERA = "kinect2_color_rectified"
+# How far a calibration may be from the factory's. Factory lenses are within 2% and 10 pixels of
+# each other, and the rest allows for an imprecise calibration.
+_MAX_FOCAL_ERROR = 0.12
+_MAX_CENTRE_ERROR_PIXELS = 35.0
+# The IR camera's focal length is about 365 pixels. The colour camera's is 530 at half size.
+_MIN_IR_FOCAL_PIXELS = 300
+_MAX_IR_FOCAL_PIXELS = 430
+# YAML drops the leading zeros of an unquoted serial number, so they are restored to this length.
+_SERIAL_DIGITS = 12
 
 
 @dataclass(frozen=True)
 class UserCalibration:
-    """`intrinsics` are in the device's convention; None keeps the factory's."""
+    """The values that a user's files replace.
+
+    `intrinsics` are in the device's convention. None keeps the factory's.
+    """
 
     intrinsics: Intrinsics | None = None
     depth_shift_m: float = 0.0
-    refusal: str = ""  # why it must not be decoded with
+    refusal: str = ""  # if set, `apply` raises this message
 
     def apply(self, calibration: Calibration) -> Calibration:
+        """Return `calibration` with the user's values. Raise if they are of another camera."""
         if self.refusal:
             raise InputError(self.refusal)
         intrinsics = self.intrinsics or calibration.intrinsics
-        _check_near(intrinsics, calibration.intrinsics)
+        _check_near_factory(intrinsics, calibration.intrinsics)
         return replace(calibration, intrinsics=intrinsics, depth_shift_m=self.depth_shift_m)
 
 
 def load_user_calibration(path: str | Path, serial: str = "") -> UserCalibration:
-    """From a YAML file, a sensor's folder, or the folder that holds such folders by serial."""
+    """Load a YAML file, a sensor's folder, or a folder with one folder per serial number."""
     path = Path(path).expanduser()
     if not path.is_dir():
         return UserCalibration(_read_intrinsics(path), refusal=rectified_refusal(path))
     folder = sensor_folder(path, serial)
-    lens, shift = folder / IR_FILE, folder / DEPTH_FILE
-    if not lens.exists() and not shift.exists():
+    lens_file = folder / IR_FILE
+    shift_file = folder / DEPTH_FILE
+    if not lens_file.exists() and not shift_file.exists():
         warn(f"{folder} has no {IR_FILE}, so depth keeps the factory's calibration")
     return UserCalibration(
-        _read_intrinsics(lens) if is_written(lens) else None,
-        _read_shift(shift) if is_written(shift) else 0.0,
+        _read_intrinsics(lens_file) if has_content(lens_file) else None,
+        _read_shift(shift_file) if has_content(shift_file) else 0.0,
     )
 
 
@@ -61,24 +75,44 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def is_written(path: Path) -> bool:
-    """A calibration that was interrupted leaves a file with nothing but its header."""
+def has_content(path: Path) -> bool:
+    """Return whether the file exists and holds values.
+
+    An interrupted calibration leaves a file with only a header. That gives a warning.
+    """
     is_empty = path.is_file() and not re.sub(r"%YAML\S*|---|\s", "", read_text(path))
     if is_empty:
-        warn(f"{path} is empty, so the factory's values stand for it")
+        warn(f"{path} is empty, so the factory's values are used")
     return path.exists() and not is_empty
 
 
+def is_ir_camera_file(path: Path) -> bool:
+    """Return whether a camera YAML file describes the IR camera, and not the colour camera.
+
+    iai_kinect2's files do not state their image size, so the focal length is checked too.
+    """
+    if path.name == COLOR_FILE:
+        return False
+    content = read_yaml(path)
+    with blaming(path):
+        matrix, _, _ = lens_numbers(content)
+        if "image_width" in content and numbers(content, "image_width").tolist() == [WIDTH]:
+            return True
+    return bool(matrix.size and _MIN_IR_FOCAL_PIXELS < matrix[0] < _MAX_IR_FOCAL_PIXELS)
+
+
 def rectified_refusal(path: Path) -> str:
-    is_decoded = read_yaml(path).get("camera_name") in (DECODED_CAMERA, DECODED_COLOR_CAMERA)
-    return is_decoded * (
+    """Return an error message if `decode` wrote this camera file, and otherwise an empty string."""
+    if read_yaml(path).get("camera_name") not in (DECODED_CAMERA, DECODED_COLOR_CAMERA):
+        return ""
+    return (
         f"{path} describes decode's rectified images, not the sensor's lens; leave it out, or give "
         "the calibration that they were decoded with"
     )
 
 
 def lens_numbers(content: dict[Any, Any]) -> tuple[NDArray, NDArray, str]:
-    """The matrix, the distortion and its model, in OpenCV's or ROS's names."""
+    """Return the flat camera matrix, the distortion and its model, by OpenCV's or ROS's keys."""
     return (
         numbers(content, "cameraMatrix", "camera_matrix"),
         numbers(content, "distortionCoefficients", "distortion_coefficients"),
@@ -91,20 +125,24 @@ def _is_sensor_folder(folder: Path) -> bool:
 
 
 def sensor_folder(parent: Path, serial: str) -> Path:
-    """An iai_kinect2 folder itself, or this sensor's within it."""
+    """Return `parent` if it is an iai_kinect2 folder, or else its subfolder for `serial`."""
     if _is_sensor_folder(parent):
         return parent
     folders = sorted(filter(_is_sensor_folder, parent.iterdir()))
     if not folders:
         raise InputError(f"{parent} holds no {IR_FILE} or {DEPTH_FILE}")
-    chosen = [each for each in folders if not serial or each.name.zfill(12) == serial.zfill(12)]
+    chosen = [
+        each
+        for each in folders
+        if not serial or each.name.zfill(_SERIAL_DIGITS) == serial.zfill(_SERIAL_DIGITS)
+    ]
     if len(chosen) != 1:
         problem = f"has no folder for sensor {serial}" if serial else "holds several sensors"
         raise InputError(f"{parent} {problem}; name one of {', '.join(f.name for f in folders)}")
     return chosen[0]
 
 
-def _check_near(lens: Intrinsics, factory: Intrinsics) -> None:
+def _check_near_factory(lens: Intrinsics, factory: Intrinsics) -> None:
     focal_error = max(abs(lens.fx / factory.fx - 1), abs(lens.fy / factory.fy - 1))
     centre_error = np.hypot(lens.cx - factory.cx, lens.cy - factory.cy)
     if focal_error > _MAX_FOCAL_ERROR or centre_error > _MAX_CENTRE_ERROR_PIXELS:
@@ -122,7 +160,10 @@ def _number(value: Any) -> float:
 
 
 def numbers(content: dict[Any, Any], *names: str) -> NDArray:
-    """The first of these entries: an OpenCV or ROS matrix, a list or one number, quoted or not."""
+    """Return the value of the first key in `names` that exists, as a flat float array.
+
+    The value may be an OpenCV or ROS matrix, a list or one number. Numbers may be quoted.
+    """
     name = next((name for name in names if name in content), None)
     if name is None:
         raise InputError(f"{' or '.join(names)} is missing")
@@ -147,8 +188,8 @@ def _read_intrinsics(path: Path) -> Intrinsics:
             stated = "x".join(f"{each:g}" for each in size[:2])
             raise InputError(f"it is for {stated} images, not {WIDTH}x{HEIGHT}")
         intrinsics = Intrinsics.from_matrices(*lens_numbers(content)).from_ros()
-        # Loose packets bring no factory lens, and a node's may not have come yet.
-        _check_near(intrinsics, PAPER_INTRINSICS)
+        # The sensor's own lens may be unknown here, so compare with a typical one.
+        _check_near_factory(intrinsics, PAPER_INTRINSICS)
         lost = np.count_nonzero(np.isnan(camera_of(intrinsics).ray_x[:, 1:-1]))
     if lost:
         warn(f"{path}: its distortion folds back, so {lost} pixels at the edges get no depth")
