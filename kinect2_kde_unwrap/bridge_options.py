@@ -12,7 +12,7 @@ from .sensor.calibration import Intrinsics
 from .sensor.device import EXPOSURE_MODES
 from .simulation import ALL_SCENES
 
-# The others can only be set at start.
+# The bridge's parameters that can be changed while it runs. The others can only be set at start.
 LIVE_BRIDGE_OPTIONS = frozenset(
     "max_rate lazy exposure exposure_ms exposure_gain exposure_compensation led_0 led_1".split()
 )
@@ -63,8 +63,10 @@ class BridgeOptions(Options):
     }
 
     def switches(self) -> dict[str, Any]:
-        usual = "recording" if self.recording else "device"
-        return super().switches() | {"source": usual if self.source == "auto" else self.source}
+        source = self.source
+        if source == "auto":
+            source = "recording" if self.recording else "device"
+        return super().switches() | {"source": source}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The failures a user can mend. Each message names the cause."""
+"""Errors and warnings that a user can act on. Each message names the cause."""
 
 import reprlib
 from collections.abc import Iterator
@@ -7,11 +7,13 @@ from contextlib import contextmanager
 import numpy as np
 
 _SHORT = reprlib.Repr()
-_SHORT.maxlevel, _SHORT.maxlist, _SHORT.maxstring = 2, 9, 60
+_SHORT.maxlevel = 2
+_SHORT.maxlist = 9  # a whole 3 x 3 matrix
+_SHORT.maxstring = 60
 
 
 class Kinect2Error(Exception):
-    """Base of the errors that are shown as one line, without a traceback."""
+    """Base class of the errors that are printed as one line, without a traceback."""
 
 
 class InputError(Kinect2Error, ValueError):
@@ -19,20 +21,20 @@ class InputError(Kinect2Error, ValueError):
 
 
 class UnavailableError(Kinect2Error, RuntimeError):
-    """A library, driver or device that is needed is not there."""
+    """A required library, driver or device is missing."""
 
 
 class InputWarning(UserWarning):
-    """Input that is used, though not all of it."""
+    """Part of the input was ignored or is doubtful. The work continues."""
 
 
 class IdleSettingWarning(InputWarning):
-    """A setting that was changed, but that the chosen mode does not read."""
+    """A setting was changed, but has no effect in the selected mode."""
 
 
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
-    """Name `source`, usually a file, in any InputError that does not yet."""
+    """Prefix each `InputError` with `source`, usually a path, unless it already contains it."""
     try:
         yield
     except InputError as error:
@@ -42,7 +44,7 @@ def blaming(source: object) -> Iterator[None]:
 
 
 def brief(value: object) -> str:
-    """A value as a message quotes it: on one line, and short whatever its size."""
+    """Format a value of any size as one short line, for an error message."""
     try:
         return _SHORT.repr(value.item() if isinstance(value, np.generic) else value)
     except ValueError:  # Python prints no integer of over 4300 digits

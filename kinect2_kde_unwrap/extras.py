@@ -1,4 +1,4 @@
-"""Imports of dependencies that may be missing, and the folder that `kinect2-kde install` fills."""
+"""Optional dependencies, and the private environment that `kinect2-kde install` creates."""
 
 import importlib
 import os
@@ -8,20 +8,27 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-# setup.py reads these, so this module imports nothing else of the package. The lowest versions
-# are tested.
+
+class Extra(NamedTuple):
+    modules: str  # the modules that it provides, separated by spaces
+    packages: list[str]  # its pip requirements
+
+
+# setup.py runs this file to read these lists, so it must not import the rest of the package at the
+# top level. CI tests the lowest version of each dependency.
 REQUIRED = ["numpy>=1.26", "numba>=0.59", "pyyaml>=5.4.1", "pillow>=9.0.1", "tqdm>=4.57"]
-# The modules that each extra brings, and its packages.
 EXTRAS = {
-    "bags": ("rosbags zstandard lz4", ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"]),
-    "jpeg": ("simplejpeg", ["simplejpeg>=1.7"]),
-    "hdf5": ("h5py", ["h5py>=3.6"]),
-    "plot": ("matplotlib", ["matplotlib>=3.5"]),
-    "calibrate": ("cv2", ["opencv-python-headless>=4.5.4"]),
-    "trace": ("mitsuba drjit", ["mitsuba>=3.6"]),
-    "mesh": (
+    "bags": Extra(
+        "rosbags zstandard lz4", ["rosbags>=0.11.1,<0.12", "zstandard>=0.18", "lz4>=3.1.3"]
+    ),
+    "jpeg": Extra("simplejpeg", ["simplejpeg>=1.7"]),
+    "hdf5": Extra("h5py", ["h5py>=3.6"]),
+    "plot": Extra("matplotlib", ["matplotlib>=3.5"]),
+    "calibrate": Extra("cv2", ["opencv-python-headless>=4.5.4"]),
+    "trace": Extra("mitsuba drjit", ["mitsuba>=3.6"]),
+    "mesh": Extra(
         "open3d",
         [
             "open3d-cpu>=0.19; sys_platform == 'linux' and platform_machine == 'x86_64'",
@@ -29,9 +36,10 @@ EXTRAS = {
             "matplotlib>=3.5",
         ],
     ),
-    "cuda12": ("cupy", ["cupy-cuda12x>=13,<15"]),
-    "cuda13": ("cupy", ["cupy-cuda13x>=13.6,<15"]),
+    "cuda12": Extra("cupy", ["cupy-cuda12x>=13,<15"]),
+    "cuda13": Extra("cupy", ["cupy-cuda13x>=13.6,<15"]),
 }
+# The apt package of each system library that an extra may need.
 _APT_NAMES = {
     "libusb-1.0.so.0": "libusb-1.0-0",
     "libGL.so.1": "libgl1",
@@ -41,10 +49,10 @@ _APT_NAMES = {
 
 
 def packages(*extras: str) -> list[str]:
-    return [package for extra in extras for package in EXTRAS[extra][1]]
+    return [package for extra in extras for package in EXTRAS[extra].packages]
 
 
-# Those of which a system may well have one that is too old.
+# The packages that a system often has in a version that is too old.
 MIN_VERSIONS = dict(
     re.findall(r"(numpy|numba|rosbags)>=([\d.]+)", str(REQUIRED + packages("bags")))
 )
@@ -64,7 +72,7 @@ def in_virtual_environment() -> bool:
 
 
 def use_private_packages() -> None:
-    """Puts them before the system's, for this process alone. A virtual environment has its own."""
+    """Put the private environment first on `sys.path`, except in a virtual environment."""
     folder = private_environment_folder()
     packages = folder / "lib" / folder.name / "site-packages"
     if not in_virtual_environment() and packages.is_dir():
@@ -72,7 +80,7 @@ def use_private_packages() -> None:
         site.addsitedir(str(packages))
 
 
-def _advice(extra: str) -> str:
+def _install_advice(extra: str) -> str:
     if in_virtual_environment():
         wanted = f"'.[{extra}]'" if extra else "."
         return f"run pip install {wanted} in the kinect2_kde_unwrap folder"
@@ -80,25 +88,28 @@ def _advice(extra: str) -> str:
     return f"run: {prefix}kinect2-kde install {extra}".rstrip()
 
 
-def _unavailable(problem: str, package: str) -> Exception:
-    from .errors import UnavailableError  # it imports NumPy, which must wait for the path
+def _unavailable_error(problem: str, package: str) -> Exception:
+    from .errors import UnavailableError  # imports NumPy, so `sys.path` must be set first
 
-    extras = [name for name, (modules, _) in EXTRAS.items() if package in modules.split()]
+    extras = [name for name, extra in EXTRAS.items() if package in extra.modules.split()]
     source = f"it comes with the {' or '.join(map(repr, extras))} extra: " if extras else ""
-    return UnavailableError(f"{problem}; {source}{_advice(''.join(extras[:1]))}")
+    return UnavailableError(f"{problem}; {source}{_install_advice(''.join(extras[:1]))}")
 
 
-def is_older(version: str, least: str) -> bool:
-    have, need = ([int(part) for part in re.findall(r"\d+", each)[:3]] for each in (version, least))
+def is_older(version: str, minimum: str) -> bool:
+    """Compare two versions by their first three numbers."""
+    have, need = (
+        [int(part) for part in re.findall(r"\d+", each)[:3]] for each in (version, minimum)
+    )
     return have < need
 
 
 def require(module: str) -> Any:
-    """Import `module`, or say what provides it."""
+    """Import `module`, or raise an `UnavailableError` that says how to install it."""
     package = module.partition(".")[0]
     try:
         imported = importlib.import_module(module)
-    except Exception as error:  # one built for another NumPy fails in many ways
+    except Exception as error:  # a module built for another NumPy can raise any error
         cause = " ".join(str(error).split())[:200]
         library = re.search(r"(lib[\w.+-]+\.so[\d.]*): cannot open shared object", str(error))
         if library:
@@ -108,12 +119,12 @@ def require(module: str) -> Any:
                 f"{package} is installed, but needs the system's library {library[1]}; install "
                 f"that (apt: {_APT_NAMES.get(library[1], 'see apt-file search')})"
             ) from error
-        raise _unavailable(f"{package} cannot be imported ({cause})", package) from error
+        raise _unavailable_error(f"{package} cannot be imported ({cause})", package) from error
     if package in MIN_VERSIONS:
         version = getattr(sys.modules[package], "__version__", None) or _version(package)
         if is_older(version, MIN_VERSIONS[package]):
             problem = f"{package} {version} is too old, {MIN_VERSIONS[package]} is needed"
-            raise _unavailable(problem, package)
+            raise _unavailable_error(problem, package)
     return imported
 
 
@@ -125,7 +136,7 @@ def _version(package: str) -> str:
 
 @contextmanager
 def hiding(package: str) -> Iterator[None]:
-    """Meanwhile it cannot be imported, unless it already is."""
+    """Make `package` impossible to import inside the block, unless it is already imported."""
     hidden = package not in sys.modules
     if hidden:
         sys.modules[package] = None  # type: ignore[assignment]
@@ -137,7 +148,7 @@ def hiding(package: str) -> Iterator[None]:
 
 
 def lazy_names(**modules: str) -> Callable[[str], Any]:
-    """A module's `__getattr__`, for names that other modules of the package hold."""
+    """Return a module `__getattr__` that imports each name from its module on first use."""
 
     def find(name: str) -> Any:
         if name not in modules:
@@ -149,6 +160,6 @@ def lazy_names(**modules: str) -> Callable[[str], Any]:
 
 def import_numba() -> Any:
     require("numpy")
-    # Numba fails on import beside the old `coverage` that colcon brings, and does not need it.
+    # Numba's import fails with the old `coverage` that colcon installs. Numba does not need it.
     with hiding("coverage"):
         return require("numba")

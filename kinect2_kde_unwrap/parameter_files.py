@@ -16,12 +16,13 @@ from .options import Options, Spec, closest, option, unknown_name
 from .settings import PRESETS, Settings
 from .textfiles import read_yaml
 
-_MARKER = "ros__parameters"
+_PARAMETERS_KEY = "ros__parameters"
+_NUMBER_PATTERN = re.compile(r"\s*[-+]?\d{1,15}(\.\d{0,20})?\s*")
+# Parameter values by node pattern, such as `/**/unwrap`.
 Sections = dict[str, dict[str, Any]]
-# The beginnings of the names that every node has.
+# Prefixes of the parameters that ROS itself gives to every node.
 ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides")
-# What to use in place of iai_kinect2's parameters.
-_NUMBER = re.compile(r"\s*[-+]?\d{1,15}(\.\d{0,20})?\s*")
+# What to use in place of each of iai_kinect2's parameters.
 IAI_NAMES = {
     "base_name": "the launch argument 'namespace'",
     "base_name_tf": "the launch argument 'namespace', or the bridge's 'frame_id'",
@@ -41,7 +42,7 @@ IAI_NAMES = {
 
 
 class CalibratedOptions(Options):
-    """Of a node with `calibration` and `serial`."""
+    """Base class for the options of a node that has `calibration` and `serial`."""
 
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {"serial": {"calibration": ("given",)}}
 
@@ -51,7 +52,7 @@ class CalibratedOptions(Options):
 
 @dataclass(frozen=True)
 class UnwrapOptions(CalibratedOptions):
-    """The unwrap node's parameters beside the `Settings`."""
+    """The unwrap node's parameters that are not `Settings`."""
 
     preset: str = option("default", "The settings to start from", choices=PRESETS)
     backend: str = option("auto", "Where to decode", choices=BACKENDS)
@@ -67,72 +68,85 @@ class UnwrapOptions(CalibratedOptions):
 
 
 def foreign_name(name: str, known: Iterable[str]) -> str:
+    """Describe a parameter name that is not among `known`, and suggest a replacement."""
     if name in IAI_NAMES:
         return f"'{name}', which is iai_kinect2's; use {IAI_NAMES[name]}"
     return unknown_name(name, known)
 
 
 def as_given(value: Any, spec: Spec) -> Any:
-    """An unquoted serial number or folder name arrives as a number, and a quoted number as text."""
-    if type(spec.default) in (int, float) and isinstance(value, str) and _NUMBER.fullmatch(value):
+    """Convert a value from YAML to the type of its parameter, where the intent is clear.
+
+    YAML reads an unquoted serial number or folder name as a number, and a quoted number as text.
+    """
+    if (
+        type(spec.default) in (int, float)
+        and isinstance(value, str)
+        and _NUMBER_PATTERN.fullmatch(value)
+    ):
         return float(value)
     is_whole = type(value) is int or (type(value) is float and value.is_integer())
     return str(int(value)) if isinstance(spec.default, str) and is_whole else value
 
 
 def split_parameters(values: Mapping[str, Any]) -> tuple[UnwrapOptions, Settings]:
-    """The preset, with the other values laid over it."""
-    own = {name: value for name, value in values.items() if name in UnwrapOptions.specs()}
-    options = UnwrapOptions(**own)
-    return options, Settings.preset(
-        options.preset, **{k: values[k] for k in values if k not in own}
-    )
+    """Split the unwrap node's parameters into options and settings. Values override the preset."""
+    option_values = {name: value for name, value in values.items() if name in UnwrapOptions.specs()}
+    setting_values = {name: value for name, value in values.items() if name not in option_values}
+    options = UnwrapOptions(**option_values)
+    return options, Settings.preset(options.preset, **setting_values)
 
 
 def read_sections(path: Path) -> Sections:
-    """Parameters by node pattern. A bare node name, or none, applies in any namespace."""
+    """Read a parameter file.
+
+    A node name without a namespace applies in every namespace. A file that holds only `name: value`
+    lines applies to every node.
+    """
     content = read_yaml(path)
     if not any(isinstance(value, dict) for value in content.values()):
-        content = {"/**": {_MARKER: content}}
+        content = {"/**": {_PARAMETERS_KEY: content}}
     sections: Sections = {}
     with blaming(path):
-        for pattern, values in _walk(content, ""):
+        for pattern, values in _find_sections(content, ""):
             sections.setdefault(pattern, {}).update(values)
     return sections
 
 
-def _walk(tree: Mapping[Any, Any], node: str) -> Iterator[tuple[str, dict[str, Any]]]:
+def _find_sections(tree: Mapping[Any, Any], node: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the pattern and the values of each section below the keys joined in `node`."""
     for key, value in tree.items():
-        if key == _MARKER and isinstance(value, dict | None):
-            for name in (name for name, given in (value or {}).items() if given is None):
-                raise InputError(f"{name} has no value")
+        if key == _PARAMETERS_KEY and isinstance(value, dict | None):
+            for name, given in (value or {}).items():
+                if given is None:
+                    raise InputError(f"{name} has no value")
             bare = "/" not in node and node != "**"
             pattern = f"/**/{node}".rstrip("/") if bare else f"/{node.lstrip('/')}"
-            yield pattern, dict(_flat(value or {}))
+            yield pattern, dict(_flatten(value or {}))
         elif isinstance(value, dict):
-            yield from _walk(value, f"{node}/{key}" if node else str(key))
+            yield from _find_sections(value, f"{node}/{key}" if node else str(key))
         else:
-            raise InputError(f"'{key}' is not under '{_MARKER}' (with two underscores)")
+            raise InputError(f"'{key}' is not under '{_PARAMETERS_KEY}' (with two underscores)")
 
 
-def _flat(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested names, as of `qos_overrides`, are joined by dots."""
+def _flatten(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Join the nested names of ROS's patterns parameters, such as `qos_overrides`, with dots."""
     for name, value in values.items():
         if isinstance(value, dict) and (prefix or str(name).startswith(ROS_PARAMETERS)):
-            yield from _flat(value, f"{prefix}{name}.")
+            yield from _flatten(value, f"{prefix}{name}.")
         else:
-            yield f"{prefix}{name}", _uniform(value)
+            yield f"{prefix}{name}", _with_uniform_numbers(value)
 
 
-def _uniform(value: Any) -> Any:
-    """ROS refuses a list that mixes 5 and 5.5."""
+def _with_uniform_numbers(value: Any) -> Any:
+    """Convert a list such as [5, 5.5] to floats, because ROS rejects mixed types."""
     if isinstance(value, list) and any(isinstance(item, float) for item in value):
         return [float(item) if type(item) is int else item for item in value]
     return value
 
 
 def applies(pattern: str, full_name: str) -> bool:
-    """By ROS's rules: `*` stands for one part of the name, and `**` for any number."""
+    """Match a node's name as ROS does: `*` is one part of the name, and `**` any number."""
     parts = {"**": "(/[^/]+)*", "*": "/[^/]+"}
     pattern = re.sub(r"(/\*\*)+(?=/|$)", "/**", pattern)
     expression = "".join(parts.get(each, f"/{re.escape(each)}") for each in pattern.split("/")[1:])
@@ -140,6 +154,7 @@ def applies(pattern: str, full_name: str) -> bool:
 
 
 def values_for_node(sections: Sections, full_name: str) -> dict[str, Any]:
+    """Merge the sections that apply to a node. Later sections override earlier ones."""
     values: dict[str, Any] = {}
     for pattern, section in sections.items():
         if applies(pattern, full_name):
@@ -148,7 +163,7 @@ def values_for_node(sections: Sections, full_name: str) -> dict[str, Any]:
 
 
 def unused_file(path: object, sections: Sections, full_names: Iterable[str]) -> str | None:
-    """A warning, if the file says nothing to any of these nodes."""
+    """Return a warning if no section of the file applies to any of these nodes."""
     names = list(full_names)
     if any(applies(pattern, name) for pattern in sections for name in names):
         return None
@@ -156,39 +171,45 @@ def unused_file(path: object, sections: Sections, full_names: Iterable[str]) -> 
 
 
 def read_unwrap_parameters(path: Path) -> dict[str, Any]:
-    """What a parameter file says to the unwrap node."""
+    """Return a parameter file's values for the unwrap node."""
     return read_node_parameters(path)["unwrap"]
 
 
 def read_node_parameters(path: Path, **others: Mapping[str, Spec]) -> dict[str, dict[str, Any]]:
-    """What it says to `unwrap`, and to the other nodes whose parameters are given."""
+    """Return a parameter file's values by node name, ignoring namespaces.
+
+    The result has `unwrap`, and each node whose parameter specs are given in `others`.
+    """
     sections = read_sections(path)
     nodes = {"unwrap": UnwrapOptions.specs() | Settings.specs(), **others}
-    own = {
+    patterns = {
         node: [pattern for pattern in sections if fnmatch(node, pattern.rpartition("/")[2])]
         for node in nodes
     }
-    is_ambiguous = any(sum("*" not in each for each in found) > 1 for found in own.values())
-    if is_ambiguous or not any(own.values()):
+    is_ambiguous = any(sum("*" not in each for each in found) > 1 for found in patterns.values())
+    if is_ambiguous or not any(patterns.values()):
         raise InputError(f"{path} must have one section for 'unwrap'; it has {', '.join(sections)}")
-    anyones = {name: spec for known in nodes.values() for name, spec in known.items()}
-    return {node: _values(path, sections, own[node], nodes[node], anyones) for node in nodes}
+    all_names = {name: spec for known in nodes.values() for name, spec in known.items()}
+    return {
+        node: _node_values(path, sections, patterns[node], nodes[node], all_names) for node in nodes
+    }
 
 
-def _values(
+def _node_values(
     path: Path,
     sections: Sections,
-    own: list[str],
+    patterns: list[str],
     known: Mapping[str, Spec],
-    anyones: Iterable[str],
+    all_names: Iterable[str],
 ) -> dict[str, Any]:
+    """Collect one node's values. A likely misspelling is an error; other names only warn."""
     values = {}
-    for pattern in own:
+    for pattern in patterns:
         for name, value in sections[pattern].items():
             if name in known:
                 values[name] = as_given(value, known[name])
-            elif name.startswith(ROS_PARAMETERS) or (name in anyones and pattern.endswith("*")):
-                continue
+            elif name.startswith(ROS_PARAMETERS) or (name in all_names and pattern.endswith("*")):
+                continue  # meant for ROS, or for another node that the wildcard matches
             elif name in IAI_NAMES:
                 warnings.warn(f"{path}: {foreign_name(name, known)}", InputWarning, stacklevel=2)
             elif closest(name, known):
@@ -199,6 +220,6 @@ def _values(
 
 
 def format_sections(sections: Sections) -> str:
-    """YAML that ROS's own parser takes."""
-    tree = {pattern: {_MARKER: values} for pattern, values in sections.items() if values}
+    """Format sections as YAML that ROS's own parser accepts."""
+    tree = {pattern: {_PARAMETERS_KEY: values} for pattern, values in sections.items() if values}
     return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)

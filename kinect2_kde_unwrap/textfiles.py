@@ -1,4 +1,4 @@
-"""Text, YAML and JSON files, read as people and their editors save them, within limits."""
+"""Reads text, YAML and JSON files in any common encoding, with limits on size and nesting."""
 
 import codecs
 import io
@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,16 +15,23 @@ import yaml
 
 from .errors import InputError, brief
 
-# The largest real file is the metadata of a bag of many topics: some 1.5 kB and 50 values each.
+# The limits keep a damaged file from using up memory or time. The largest real input is the
+# metadata of a bag with many topics, with about 1.5 kB and 50 values for each topic.
 MAX_TEXT_BYTES = 2**21
 MAX_DEPTH = 32
 MAX_VALUES = 100_000
-MAX_LINE = 2**16
-_MAX_NUMBER = 100
-# Long text counts as several values, or an alias could repeat it without limit.
-_CHARACTERS_A_VALUE = 64
+MAX_LINE = 2**16  # characters
+# Python converts very long integers slowly, or refuses to.
+_MAX_DIGITS = 100
+# A long string counts as several values. Otherwise an alias could repeat it without limit.
+_CHARACTERS_PER_VALUE = 64
+# The YAML parser's messages can quote the input, so they are cut to this length.
+_MAX_MESSAGE_CHARACTERS = 200
 
-_MARKS = (
+_NO_BREAK_SPACE = "\xa0"
+_DOS_END_OF_FILE = "\x1a"
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -34,8 +42,10 @@ _MARKS = (
 @contextmanager
 def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
-        # Opening a pipe that has no writer would wait for ever.
-        with open(path, "rb", opener=lambda *how: os.open(how[0], how[1] | os.O_NONBLOCK)) as file:
+        # Without O_NONBLOCK, opening a pipe that has no writer would block for ever.
+        with open(
+            path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)
+        ) as file:
             os.set_blocking(file.fileno(), True)
             yield file
     except OSError as error:
@@ -43,10 +53,11 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
     except ValueError as error:
         if "null byte" not in str(error):
             raise
-        raise InputError(f"{brief(str(path))} is no path") from error
+        raise InputError(f"{brief(str(path))} is not a valid path") from error
 
 
 def read_bytes(path: Path, limit: int = 2**23) -> bytes:
+    """Read a whole file of at most `limit` bytes."""
     with _opened(path) as file:
         data = file.read(limit + 1)
     if len(data) > limit:
@@ -55,76 +66,96 @@ def read_bytes(path: Path, limit: int = 2**23) -> bytes:
 
 
 def _encoding(start: bytes) -> str:
-    return next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    return next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), "utf-8-sig")
 
 
 def read_text(path: Path) -> str:
-    """Honours a byte-order mark and any line ending. Bytes that are not UTF-8 become U+FFFD."""
+    """Read text with any byte-order mark and line ending. Invalid bytes become U+FFFD."""
     data = read_bytes(path, MAX_TEXT_BYTES)
     text = data.decode(_encoding(data), errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text).replace(_NO_BREAK_SPACE, " ").rstrip(_DOS_END_OF_FILE)
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines that are not blank, of a file of any size."""
+    """Yield the number and text of each line that is not blank. The file may be of any size."""
     with _opened(path) as file:
-        encoding, number = _encoding(file.read(4)), 1
+        encoding = _encoding(file.read(4))
+        number = 1
         file.seek(0)
         text = io.TextIOWrapper(file, encoding, "replace")
         while line := text.readline(MAX_LINE + 1):
             # A file system that lost power may have filled the end with zeros.
-            content = line.replace("\xa0", " ").strip("\0\x1a \t\n")
+            content = line.replace(_NO_BREAK_SPACE, " ").strip("\0 \t\n" + _DOS_END_OF_FILE)
             if len(content) > MAX_LINE:
                 raise InputError(f"{path}, line {number}: longer than {MAX_LINE} characters")
             if content:
                 yield number, content
-            number += line.endswith("\n")
+            if line.endswith("\n"):
+                number += 1
 
 
 def parse_json(text: str) -> Any:
-    structure, depth = re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?', "", text), 0
+    """Parse JSON, after checking it against the limits."""
+    structure = re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?', "", text)  # the text without its strings
+    depth = 0
     if sum(map(structure.count, ",[{")) > MAX_VALUES:
         raise InputError(f"more than {MAX_VALUES} values")
     for bracket in re.finditer(r"[][{}]", structure):
         depth += 1 if bracket[0] in "[{" else -1
         if depth > MAX_DEPTH:
             raise InputError(f"nested more than {MAX_DEPTH} deep")
-    if re.search(f"(?<![0-9])[0-9]{{{_MAX_NUMBER}}}", structure):
-        raise InputError(f"a number has {_MAX_NUMBER} digits or more")
+    if re.search(f"(?<![0-9])[0-9]{{{_MAX_DIGITS}}}", structure):
+        raise InputError(f"a number has {_MAX_DIGITS} digits or more")
     try:
         return json.loads(text)
     except ValueError as error:
         raise InputError(f"not valid JSON ({error})") from error
 
 
+@dataclass
+class _OpenCollection:
+    """A YAML list or mapping whose end has not been parsed yet."""
+
+    anchor: str | None
+    values_before: int
+    max_depth: int  # of anything inside it so far
+
+
+def _is_too_long_a_number(text: str) -> bool:
+    return len(text) >= _MAX_DIGITS and bool(re.fullmatch(r"[-+.]?\d[-+.:_xo\da-fA-F]*", text))
+
+
 def _check_limits(text: str) -> None:
-    """Measures what the text would expand to, without building any of it."""
-    anchored: dict[str, tuple[int, int]] = {}  # values and depth
-    opened: list[list[Any]] = []  # anchor, the count before it, and the deepest level within it
+    """Check the size and depth that YAML has with its aliases expanded, without expanding them."""
+    anchors: dict[str | None, tuple[int, int]] = {}  # the number of values, and of levels
+    stack: list[_OpenCollection] = []
     count = 0
     for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
-        problem, depth = None, len(opened)
+        problem = None
+        depth = len(stack)
         if isinstance(event, yaml.CollectionStartEvent):
-            anchored.pop(event.anchor or "", None)
-            opened.append([event.anchor, count, depth + 1])
-            count, depth = count + 1, depth + 1
+            depth += 1
+            anchors.pop(event.anchor, None)
+            stack.append(_OpenCollection(event.anchor, count, depth))
+            count += 1
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before, depth = opened.pop()
-            anchored[anchor] = count - before, depth - len(opened)
+            closed = stack.pop()
+            depth = closed.max_depth
+            anchors[closed.anchor] = count - closed.values_before, depth - len(stack)
         elif isinstance(event, yaml.ScalarEvent):
-            size = 1 + len(event.value) // _CHARACTERS_A_VALUE
-            anchored[event.anchor or ""], count = (size, 0), count + size
-            if len(event.value) >= _MAX_NUMBER and re.fullmatch(
-                r"[-+.]?\d[-+.:_xo\da-fA-F]*", event.value
-            ):
-                problem = f"a number has {_MAX_NUMBER} digits or more"
+            size = 1 + len(event.value) // _CHARACTERS_PER_VALUE
+            anchors[event.anchor] = size, 0
+            count += size
+            if _is_too_long_a_number(event.value):
+                problem = f"a number has {_MAX_DIGITS} digits or more"
         elif isinstance(event, yaml.AliasEvent):
-            size, levels = anchored.get(event.anchor or "", (0, 0))
-            count, depth = count + size, depth + levels
-            if any(event.anchor == each[0] for each in opened):
+            size, levels = anchors.get(event.anchor, (0, 0))
+            count += size
+            depth += levels
+            if any(event.anchor == each.anchor for each in stack):
                 problem = f"*{event.anchor} contains itself"
-        if opened:
-            opened[-1][2] = max(opened[-1][2], depth)
+        if stack:
+            stack[-1].max_depth = max(stack[-1].max_depth, depth)
         if depth > MAX_DEPTH:
             problem = f"nested more than {MAX_DEPTH} deep"
         if count > MAX_VALUES:
@@ -134,6 +165,8 @@ def _check_limits(text: str) -> None:
 
 
 class _Loader(yaml.SafeLoader):
+    """A safe loader that rejects duplicate keys."""
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
@@ -146,7 +179,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
-    """Decimal, also after a leading zero, where YAML 1.1 would read a serial number as octal."""
+    """Read digits as decimal. YAML 1.1 would read a serial number with a leading 0 as octal."""
     return int(node.value) if node.value.isdigit() else loader.construct_yaml_int(node)
 
 
@@ -156,7 +189,7 @@ def _matrix(loader: _Loader, node: Any) -> dict[Any, Any]:
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _integer)
 _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _matrix)
-# YAML 1.1 takes 1e-3 and -.5 for text.
+# YAML 1.1 would read 1e-3 and -.5 as strings.
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float",
     re.compile(r"[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$"),
@@ -165,6 +198,7 @@ _Loader.add_implicit_resolver(
 
 
 def parse_yaml(text: str, source: object) -> Any:
+    """Parse YAML within the limits. Errors start with `source`, usually the file's path."""
     try:
         _check_limits(text)
         return yaml.load(text, _Loader)
@@ -172,14 +206,17 @@ def parse_yaml(text: str, source: object) -> Any:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         if "nesting depth" in str(error.problem):  # libyaml's own limit came first
             error.problem = f"nested more than {MAX_DEPTH} deep"
-        raise InputError(f"{source}{line}: {str(error.problem)[:200]}") from error
-    except Exception as error:  # PyYAML's constructors fail in their own ways on an explicit tag
-        cause = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"{source}{line}: {str(error.problem)[:_MAX_MESSAGE_CHARACTERS]}"
+        ) from error
+    except Exception as error:  # PyYAML's constructors raise various errors on an explicit tag
+        cause = str(error).partition("\n")[0][:_MAX_MESSAGE_CHARACTERS]
         raise InputError(f"{source} is not YAML text: {cause}") from error
 
 
 def read_yaml(path: Path) -> dict[Any, Any]:
-    """A YAML mapping, also in OpenCV's dialect."""
+    """Read a file that holds a YAML mapping. OpenCV's dialect is accepted too."""
+    # PyYAML rejects OpenCV's `%YAML:1.0` line, and tabs at the end of a line.
     text = re.sub(r"(?m)^%YAML[: ].*$|(?<![ \t])[ \t]+$", "", read_text(path))
     if joined := re.search(r"(?m)^ *([A-Za-z_]\w{0,80}):(?!//|:)\S", text):
         line = text.count("\n", 0, joined.start()) + 1

@@ -1,4 +1,7 @@
-"""The installed data files, and the DDS profile among them. Launch files use this too."""
+"""Selects the Fast DDS profile, and removes shared memory that killed processes left behind.
+
+The launch files use this module too, so it does not import ROS.
+"""
 
 import fcntl
 import os
@@ -10,17 +13,22 @@ from pathlib import Path
 
 from .errors import UnavailableError
 
-# Of Fast DDS 2 (Humble, Jazzy) and of Fast DDS 3 (Kilted on).
+# Each tuple has the name for Fast DDS 2 (Humble, Jazzy), then that for Fast DDS 3 (from Kilted on).
 PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
 _DEFAULT_PROFILES = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
 SHARED_MEMORY = Path("/dev/shm")
+# The `segment_size` in config/fastdds*.xml.
 SEGMENT_BYTES = 64 * 2**20
-# A segment this new may belong to a process that has yet to lock it.
-_YOUNG_S = 2.0
+# A segment's file is somewhat larger than the configured size.
+_MAX_SEGMENT_FILE_BYTES = 1.1 * SEGMENT_BYTES
+# A newer segment may belong to a process that has not locked it yet.
+_MIN_SEGMENT_AGE_S = 2.0
+# Domain 0 is ROS's default, and the ports of domains above 101 collide with Linux's ephemeral ones.
+_PRIVATE_DOMAINS = range(20, 100)
 
 
 def config_folder() -> Path:
-    """In a checkout, or under the prefix of a pip or colcon install."""
+    """Find the package's config folder, in a checkout or in a pip or colcon installation."""
     for parent in Path(__file__).parents[1:]:
         for folder in (parent / "config", parent / "share/kinect2_kde_unwrap/config"):
             if (folder / "fastdds_localhost.xml").exists():
@@ -29,7 +37,7 @@ def config_folder() -> Path:
 
 
 def _has_fast_dds_3() -> bool:
-    """Its library has another name."""
+    """Detect version 3 by its library's name: libfastdds, where version 2 has libfastrtps."""
     prefixes = filter(
         None, [*os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep), sys.prefix]
     )
@@ -38,31 +46,40 @@ def _has_fast_dds_3() -> bool:
 
 
 def profile_environment() -> dict[str, str]:
-    """What to set so that Fast DDS carries 3 MB messages; nothing if the user has a profile."""
-    version = int(_has_fast_dds_3())
-    # Fast DDS 3 still reads the old variable; Fast DDS 2 knows nothing of the new one.
-    named = any(map(os.environ.get, PROFILE_VARIABLES[: version + 1]))
-    if named or Path(_DEFAULT_PROFILES[version]).exists():
+    """Return the environment variable that selects our profile, which carries 3 MB messages.
+
+    The result is empty if the user has a profile of their own.
+    """
+    if _has_fast_dds_3():
+        # Version 3 also reads the variable of version 2.
+        variables, default_file = list(PROFILE_VARIABLES), _DEFAULT_PROFILES[1]
+    else:
+        variables, default_file = [PROFILE_VARIABLES[0]], _DEFAULT_PROFILES[0]
+    if any(map(os.environ.get, variables)) or Path(default_file).exists():
         return {}
-    local = os.environ.get("ROS_LOCALHOST_ONLY") == "1"
-    local |= os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST"
+    local = (
+        os.environ.get("ROS_LOCALHOST_ONLY") == "1"
+        or os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST"
+    )
     profile = config_folder() / ("fastdds_localhost.xml" if local else "fastdds.xml")
-    return {PROFILE_VARIABLES[version]: str(profile)}
+    return {variables[-1]: str(profile)}
 
 
 def private_environment() -> dict[str, str]:
-    """Keeps ROS traffic on this machine, in a domain away from the default one."""
+    """Return environment variables that keep ROS on this host, in a non-default domain."""
     humble = os.environ.get("ROS_DISTRO") == "humble"
     scope = (
         {"ROS_LOCALHOST_ONLY": "1"} if humble else {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
     )
-    return {**scope, "ROS_STATIC_PEERS": "", "ROS_DOMAIN_ID": str(20 + os.getpid() % 80)}
+    domain = _PRIVATE_DOMAINS[os.getpid() % len(_PRIVATE_DOMAINS)]
+    return {**scope, "ROS_STATIC_PEERS": "", "ROS_DOMAIN_ID": str(domain)}
 
 
 def abandoned_segments(folder: Path = SHARED_MEMORY) -> list[Path]:
-    """This user's segments of our profile's size whose process is gone.
+    """List this user's segments that have our profile's size and whose process has ended.
 
-    Fast DDS holds a lock on a file beside each one for as long as its process lives.
+    Fast DDS locks a file beside each segment while its process runs. If the lock can be taken, the
+    process has ended.
     """
     found = []
     for lock in folder.glob("fast*_el"):
@@ -72,9 +89,10 @@ def abandoned_segments(folder: Path = SHARED_MEMORY) -> list[Path]:
         with suppress(OSError), lock.open("rb") as file:
             stat = segment.stat()
             ours = (
-                stat.st_uid == os.getuid() and SEGMENT_BYTES <= stat.st_size < 1.1 * SEGMENT_BYTES
+                stat.st_uid == os.getuid()
+                and SEGMENT_BYTES <= stat.st_size < _MAX_SEGMENT_FILE_BYTES
             )
-            if ours and time.time() - os.fstat(file.fileno()).st_mtime > _YOUNG_S:
+            if ours and time.time() - os.fstat(file.fileno()).st_mtime > _MIN_SEGMENT_AGE_S:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 found.append(segment)
     return found

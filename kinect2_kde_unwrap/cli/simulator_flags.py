@@ -61,7 +61,6 @@ def make_simulator(
     conditions.warn_of_idle()
     if arguments.flawed:
         warn_unused(flags_given(arguments, "imperfect"), "with --flawed")
-    if isinstance(scene, str):
-        scene = scene_named(scene, seed, arguments.scene_depth)
+    built = scene_named(scene, seed, arguments.scene_depth) if isinstance(scene, str) else scene
     model = model.replace(**given_values(arguments, _SENSOR_FLAWS))
-    return Simulator(scene, seed, model, motion, conditions=conditions)
+    return Simulator(built, seed, model, motion, conditions=conditions)

@@ -1,1 +1,1 @@
-"""Decoded frames and results as files."""
+"""Writes decoded frames, calibrations, pictures and plots to files."""

@@ -1,4 +1,9 @@
-"""Writing that loses nothing: no silent overwrite, no half-written file, only our files deleted."""
+"""Safe output files and folders.
+
+Nothing is overwritten without `--overwrite`, and a file gets its name only when it is complete. An
+output folder has a marker file that records what was written, so that replacing the folder never
+deletes a file that the user added or edited.
+"""
 
 import hashlib
 import itertools
@@ -13,19 +18,27 @@ from pathlib import Path
 
 from ..errors import InputError
 
-# It lists the folder's files with their sizes, and from format version 3 on their fingerprints.
-# Until they are finished it lists the names that they can have; in version 1 it is empty.
+# The marker is JSON. While the folder is written, `writing` lists the layouts that its files may
+# have. Afterwards `files` has their sizes and, from version 3 on, `fingerprints` identifies their
+# content. A marker of version 1 is empty.
 _MARKER = ".kinect2-kde"
-# Reading back more would hold up the end of a long recording. The rest go by their change times.
-_MOST_HASHED_BYTES = 2**31
-# An unfinished folder's marker is touched this often, so that it shows when a kill came.
+_MARKER_VERSION = 3
+# Hashing more would delay the end of a long recording. Other files are identified by their times.
+_MAX_HASHED_BYTES = 2**31
+_HASH_BLOCK_BYTES = 2**20
+# While a folder is written, its marker is touched this often. If the process is killed, the
+# marker's time shows when, and a later file must be the user's.
 _HEARTBEAT_S = 0.05
+# A file may be this much newer than the last heartbeat and still be ours.
+_HEARTBEAT_TOLERANCE_S = 4 * _HEARTBEAT_S
 _FRAME = r"\d{6,}"
 _TUM = (
     r"((depth|rgb|ir|confidence)(\.txt|/-?\d+\.\d{6}(_\d+)?\.png)|associations\.txt|camera\.yaml)"
 )
 _BAG = r"metadata\.yaml(\.tmp)?|<name>\.(mcap|db3|db3-journal)"
 _TRUTH = rf"truth\.(png|npy)|truth/{_FRAME}\.npy|exposure/{_FRAME}\.npz"
+# The file names that each kind of output can have, as regular expressions. `<name>` is the
+# folder's.
 LAYOUTS = {
     "png": f"(color/)?{_TUM}",
     "numpy": rf"(color_)?camera\.yaml|{_FRAME}\.npz",
@@ -41,7 +54,7 @@ LAYOUTS = {
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """A name to write to; the file gets `path` only once it is complete."""
+    """Yield a temporary path to write to, and rename it to `path` if the block succeeds."""
     partial = path.with_name(f".partial-{path.name}")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -52,8 +65,8 @@ def whole_file(path: Path) -> Iterator[Path]:
 
 
 def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse a file that may not or cannot be written."""
-    _check_spares(path, inputs)
+    """Raise unless the file can be written without losing an input or an existing file."""
+    _check_holds_no_input(path, inputs)
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name")
     if path.exists() and not overwrite:
@@ -61,7 +74,7 @@ def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None
     _check_writable(path, path.absolute().parent)
 
 
-def _check_spares(path: Path, inputs: Iterable[Path]) -> None:
+def _check_holds_no_input(path: Path, inputs: Iterable[Path]) -> None:
     for each in inputs:
         places = each.resolve(), each.absolute().parent.resolve() / each.name
         if any(place.is_relative_to(path.resolve()) for place in places):
@@ -78,6 +91,7 @@ def _check_writable(path: Path, folder: Path) -> None:
 
 
 def _files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
+    """Yield the relative name and the status of each file or link, except the marker."""
     for parent, folders, names in os.walk(folder):
         for name in [*names, *(each for each in folders if Path(parent, each).is_symlink())]:
             path = Path(parent, name)
@@ -85,7 +99,7 @@ def _files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
                 yield path.relative_to(folder).as_posix(), path.lstat()
 
 
-def _pattern(layouts: Iterable[str], folder: Path) -> str:
+def _layout_pattern(layouts: Iterable[str], folder: Path) -> str:
     return "|".join(LAYOUTS[each] for each in layouts).replace("<name>", re.escape(folder.name))
 
 
@@ -98,27 +112,28 @@ def _fingerprint(path: Path, stat: os.stat_result, by_content: bool) -> str:
         return f"changed:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
     digest = hashlib.sha256()
     with path.open("rb") as file:
-        while block := file.read(2**20):
+        while block := file.read(_HASH_BLOCK_BYTES):
             digest.update(block)
     return f"sha256:{digest.hexdigest()}"
 
 
-def _finished(folder: Path, pattern: str) -> dict[str, object]:
+def _final_record(folder: Path, pattern: str) -> dict[str, object]:
+    """Build the marker of a finished folder. The smallest files are hashed first."""
     files = sorted(_files(folder), key=lambda file: file[1].st_size)
     ours = [(name, stat) for name, stat in files if _has_layout(name, pattern)]
     totals = itertools.accumulate(stat.st_size for _, stat in ours)
     return {
-        "version": 3,
+        "version": _MARKER_VERSION,
         "files": {name: stat.st_size for name, stat in ours},
         "fingerprints": {
-            name: _fingerprint(folder / name, stat, total <= _MOST_HASHED_BYTES)
+            name: _fingerprint(folder / name, stat, total <= _MAX_HASHED_BYTES)
             for (name, stat), total in zip(ours, totals, strict=True)
         },
     }
 
 
 def _foreign_files(folder: Path) -> list[str]:
-    """Those that are not provably as we wrote them."""
+    """List the files that the marker does not show to be ours and unchanged."""
     marker = folder / _MARKER
 
     def is_ours(name: str, stat: os.stat_result) -> bool:
@@ -127,21 +142,21 @@ def _foreign_files(folder: Path) -> list[str]:
         if "fingerprints" in record:
             known = record["fingerprints"][name]
             return bool(known == _fingerprint(folder / name, stat, known.startswith("sha256")))
-        slack_s = 4 * _HEARTBEAT_S if record.get("version") else 0
+        tolerance_s = _HEARTBEAT_TOLERANCE_S if record.get("version") else 0
         is_named = "files" in record or _has_layout(name, pattern)
-        return is_named and stat.st_mtime <= marker.stat().st_mtime + slack_s
+        return is_named and stat.st_mtime <= marker.stat().st_mtime + tolerance_s
 
     try:
         record = json.loads(marker.read_bytes() or "{}")
-        pattern = _pattern(record.get("writing", LAYOUTS), folder.resolve())
+        pattern = _layout_pattern(record.get("writing", LAYOUTS), folder.resolve())
         return [name for name, stat in _files(folder) if not is_ours(name, stat)]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
-        return [_MARKER]
+        return [_MARKER]  # the marker itself is damaged
 
 
 def check_free_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse a folder that may not or cannot be written. Only our own files are ever replaced."""
-    _check_spares(path, [*inputs, Path.cwd()] if overwrite else inputs)
+    """Raise unless the folder is new, empty, or an unchanged output that may be replaced."""
+    _check_holds_no_input(path, [*inputs, Path.cwd()] if overwrite else inputs)
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file; give a folder name")
     if path.is_dir() and any(path.iterdir()):
@@ -158,7 +173,7 @@ def check_free_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) 
     _check_writable(path, path.absolute())
 
 
-def _mark(folder: Path, **record: object) -> None:
+def _write_marker(folder: Path, **record: object) -> None:
     with whole_file(folder / _MARKER) as partial:
         partial.write_text(json.dumps(record))
 
@@ -167,9 +182,11 @@ def _mark(folder: Path, **record: object) -> None:
 def new_folder(
     path: Path, overwrite: bool, inputs: Iterable[Path] = (), layout: str | None = None
 ) -> Iterator[Path]:
-    """A folder that holds only our marker. One that exists may be a mount point, and so stays.
+    """Create or empty an output folder, yield its path, and record its files afterwards.
 
-    `layout` names the files that will be written; others that turn up meanwhile are not ours.
+    An existing folder is emptied and not removed, because it may be a mount point. `layout` is a
+    key of `LAYOUTS`. A file that appears in the meantime and does not match it is not recorded as
+    ours.
     """
     check_free_folder(path, overwrite, inputs)
     path = path.resolve()
@@ -179,24 +196,27 @@ def new_folder(
     for parent, folders, _names in os.walk(path, topdown=False):
         for name in folders:
             Path(parent, name).rmdir()
-    _mark(path, version=3, writing=[layout] if layout else list(LAYOUTS))
+    _write_marker(path, version=_MARKER_VERSION, writing=[layout] if layout else list(LAYOUTS))
     try:
         with _heartbeat(path / _MARKER):
             yield path
     finally:
-        with suppress(OSError):  # on a full disk the first marker stands
-            _mark(path, **_finished(path, _pattern([layout], path) if layout else ".*"))
+        with suppress(OSError):  # on a full disk the first marker remains
+            _write_marker(
+                path, **_final_record(path, _layout_pattern([layout], path) if layout else ".*")
+            )
 
 
 @contextmanager
 def _heartbeat(marker: Path) -> Iterator[None]:
     def beat() -> None:
-        with suppress(OSError):  # then an unfinished folder is not replaced
+        with suppress(OSError):  # without a heartbeat, an unfinished folder is kept
             while not ended.wait(_HEARTBEAT_S):
                 os.utime(marker)
             os.utime(marker)
 
-    ended, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    ended = threading.Event()
+    thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
         yield

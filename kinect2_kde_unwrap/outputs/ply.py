@@ -1,4 +1,4 @@
-"""Binary PLY."""
+"""Writes point clouds and meshes as binary PLY files."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +16,7 @@ def write_ply(
     triangles: NDArray | None = None,
     colors: NDArray | None = None,
 ) -> None:
+    """Write (n, len(fields)) vertices, with optional (m, 3) triangles and (n, 3) RGB colours."""
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(vertices)}"]
     header += [f"property float {field}" for field in fields]
     rows = np.ascontiguousarray(vertices, "<f4").view(np.uint8)
@@ -26,7 +27,8 @@ def write_ply(
     if triangles is not None:
         header += [f"element face {len(triangles)}", "property list uchar int vertex_indices"]
         faces = np.empty(len(triangles), [("count", "u1"), ("indices", "<i4", 3)])
-        faces["count"], faces["indices"] = 3, triangles
+        faces["count"] = 3
+        faces["indices"] = triangles
         body += faces.tobytes()
     with whole_file(path) as partial:
         partial.write_bytes("\n".join([*header, "end_header\n"]).encode() + body)

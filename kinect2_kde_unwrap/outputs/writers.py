@@ -1,4 +1,4 @@
-"""The formats that decoded frames are written in. Each fills an empty folder."""
+"""The output formats of `decode`. Each writer fills an empty folder."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -33,21 +33,33 @@ from .ply import write_ply
 
 Products = dict[str, NDArray]
 
+_MAX_UINT16 = 65535
+# An upper bound on what a frame adds to a bag apart from its arrays: headers and camera info.
+_FRAME_OVERHEAD_BYTES = 2**16
+# zlib's fastest level, since several PNG files are written for each frame.
+_FAST_COMPRESSION = 1
+
 
 @dataclass(frozen=True)
 class Target:
+    """Where a writer writes, and the cameras and frames that it describes."""
+
     folder: Path
     lens: Intrinsics  # of the rectified images
     namespace: str = DEFAULT_NAMESPACE
     storage: str = "mcap"
-    png_per_metre: int = 1000
+    depth_counts_per_metre: int = 1000
     frame_id: str = OPTICAL_FRAME
     colorizer: Colorizer | None = None
     color_frame_id: str = ""
 
 
 class Writer(ABC):
-    """A frame's products include `color_products` if it has a colour frame."""
+    """Base class of the formats.
+
+    `write` receives the `products` of every frame, and also the `color_products` of a frame that
+    has colour.
+    """
 
     products: tuple[str, ...]
     color_products: tuple[str, ...]
@@ -77,21 +89,24 @@ class BagOutput(Writer):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         self._bag = BagWriter(target.folder, target.namespace, target.storage)
-        self._placed_color = False
+        self._has_color_transform = False
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
-        self._bag.need_room(sum(array.nbytes for array in products.values()) + 2**16)
-        build, colorizer = self._bag.build, self.target.colorizer
+        self._bag.check_free_space(
+            sum(array.nbytes for array in products.values()) + _FRAME_OVERHEAD_BYTES
+        )
+        build = self._bag.build
+        colorizer = self.target.colorizer
         header = build.header(stamp_ns, self.target.frame_id)
         color_frame = self.target.color_frame_id or color_frame_id(self.target.frame_id)
         color_header = build.header(stamp_ns, color_frame)
         for topic in INFO_TOPICS:
             self._bag.write(topic, build.rectified_info(header, self.target.lens))
         if colorizer and "color_rect" in products:
-            if not self._placed_color:
+            if not self._has_color_transform:
                 transform = build.color_transform(header, colorizer.camera, color_frame)
-                self._bag.write(TF_TOPIC, transform, True, stamp_ns)
-                self._placed_color = True
+                self._bag.write(TF_TOPIC, transform, latched=True, at_ns=stamp_ns)
+                self._has_color_transform = True
             for topic in COLOR_INFO_TOPICS:
                 self._bag.write(
                     topic, build.rectified_info(color_header, colorizer.lens, colorizer.size)
@@ -105,6 +120,8 @@ class BagOutput(Writer):
 
 
 class _TumFolder:
+    """A folder in the TUM RGB-D layout: one subfolder and one list for each kind of image."""
+
     def __init__(self, folder: Path, names: tuple[str, ...]) -> None:
         self._folder = folder
         for name in names:
@@ -116,7 +133,7 @@ class _TumFolder:
         repeated = (self._folder / f"depth/{stamp}.png").exists()
         file = f"{stamp}_{index}.png" if repeated else f"{stamp}.png"
         for name, pixels in images.items():
-            save_png(self._folder / name / file, pixels, compression=1)
+            save_png(self._folder / name / file, pixels, compression=_FAST_COMPRESSION)
             self._append(name, f"{stamp} {name}/{file}")
         self._append("associations", f"{stamp} rgb/{file} {stamp} depth/{file}")
 
@@ -126,7 +143,7 @@ class _TumFolder:
 
 
 class TumOutput(Writer):
-    """The TUM RGB-D layout on the IR image, and in `color/` again on the colour image."""
+    """PNG files in the TUM RGB-D layout. `color/` repeats it for the colour camera's image."""
 
     products = ("depth_rect", "confidence_rect", "ir_rect")
     color_products = ("color_rect", "depth_in_color")
@@ -134,37 +151,42 @@ class TumOutput(Writer):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         self._ir = _TumFolder(target.folder, ("depth", "rgb", "ir", "confidence"))
-        _write_camera(target.folder / "camera.yaml", target.lens, depth_scale=target.png_per_metre)
+        _write_camera(
+            target.folder / "camera.yaml", target.lens, depth_scale=target.depth_counts_per_metre
+        )
         if target.colorizer:
             self._color = _TumFolder(target.folder / "color", ("depth", "rgb"))
             camera_file = target.folder / "color/camera.yaml"
-            _write_camera(camera_file, target.colorizer, depth_scale=target.png_per_metre)
+            _write_camera(camera_file, target.colorizer, depth_scale=target.depth_counts_per_metre)
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
         ir = products["ir_rect"]
         images = {
-            "depth": self._counts(products["depth_rect"]),
+            "depth": self._depth_counts(products["depth_rect"]),
             "rgb": (np.sqrt(ir / np.float32(IR_MAX)) * 255).astype(np.uint8),
             "ir": ir,
-            "confidence": np.rint(products["confidence_rect"] * 65535).astype(np.uint16),
+            "confidence": np.rint(products["confidence_rect"] * _MAX_UINT16).astype(np.uint16),
         }
         self._ir.add(index, stamp_ns, images)
         if "color_rect" in products:
             images = {
-                "depth": self._counts(products["depth_in_color"]),
+                "depth": self._depth_counts(products["depth_in_color"]),
                 "rgb": products["color_rect"],
             }
             self._color.add(index, stamp_ns, images)
 
-    def _counts(self, depth: NDArray) -> NDArray[np.uint16]:
-        counts = np.nan_to_num(depth) * np.float32(self.target.png_per_metre) + np.float32(0.5)
-        if counts.max() >= 65536:
-            reach_m = 65535 / self.target.png_per_metre
+    def _depth_counts(self, depth: NDArray) -> NDArray[np.uint16]:
+        """Convert metres to rounded PNG counts. 0 means no depth, or too far for 16 bits."""
+        counts = np.nan_to_num(depth) * np.float32(self.target.depth_counts_per_metre) + np.float32(
+            0.5
+        )
+        if counts.max() >= _MAX_UINT16 + 1:
+            reach_m = _MAX_UINT16 / self.target.depth_counts_per_metre
             message = (
                 f"depth beyond {reach_m:.1f} m does not fit this --depth-scale, and is left out"
             )
             warnings.warn(message, InputWarning, stacklevel=1)
-        return np.where(counts < 65536, counts, 0).astype(np.uint16)
+        return np.where(counts < _MAX_UINT16 + 1, counts, 0).astype(np.uint16)
 
 
 class NumpyOutput(Writer):
@@ -190,12 +212,13 @@ class PlyOutput(Writer):
     color_products = ("color_in_depth",)
 
     def write(self, index: int, stamp_ns: int, products: Products) -> None:
-        points, colors = products["points"][np.isfinite(products["points"][..., 2])], None
+        points = products["points"][np.isfinite(products["points"][..., 2])]
+        colors = None
         if "color_in_depth" in products:
-            # The points lie on the sensor's own rays, and the colours on the rectified grid.
-            column, row = np.rint(
-                self.target.lens.matrix[:2] @ (points[:, :3] / points[:, 2:3]).T
-            ).astype(int)
+            # The points lie on the unrectified rays, so project them into the rectified colours.
+            rays = points[:, :3] / points[:, 2:3]
+            column, row = np.rint(self.target.lens.matrix[:2] @ rays.T).astype(int)
+            # A point outside that image gets the black of the padding.
             padded = np.pad(products["color_in_depth"], ((1, 1), (1, 1), (0, 0)))
             colors = padded[row.clip(-1, HEIGHT) + 1, column.clip(-1, WIDTH) + 1]
         fields = POINT_FIELDS[: points.shape[1]]
@@ -210,7 +233,7 @@ class PreviewOutput(Writer):
         picture = preview(products["depth_rect"], products["confidence_rect"])
         if "color_in_depth" in products:
             picture = np.hstack([picture, side_by_side({"colour": products["color_in_depth"]})])
-        save_png(self.target.folder / f"{index:06d}.png", picture, compression=1)
+        save_png(self.target.folder / f"{index:06d}.png", picture, compression=_FAST_COMPRESSION)
 
 
 WRITERS: dict[str, type[Writer]] = {

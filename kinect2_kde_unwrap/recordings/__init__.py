@@ -1,4 +1,4 @@
-"""Stored raw packets: one module a format, one `Recording` interface."""
+"""Sources of raw packets. Each file format is one module that implements `Recording`."""
 
 from .base import Recording
 from .detect import open_recording

@@ -1,4 +1,4 @@
-"""Writes rosbag2."""
+"""Writes rosbag2 folders with the rosbags library."""
 
 import resource
 import shutil
@@ -28,19 +28,26 @@ from ..sensor.calibration import Calibration
 from ..sensor.packet import Packet
 
 STORAGES = ("mcap", "sqlite3")
+# The calibration is repeated as the bridge repeats it, so that a bag can be played from the middle.
 _REPEAT_CALIBRATION_NS = 10**9
-# What ending a bag takes: once, and for each message in its index.
-_ENDING_BYTES, _INDEX_BYTES = 2**18, 200
+# The space that is reserved for closing a bag: a fixed part, and an index entry for each message.
+_CLOSING_BYTES = 2**18
+_INDEX_BYTES_PER_MESSAGE = 200
+# Allows for the storage format's overhead on a message.
+_STORAGE_OVERHEAD_FACTOR = 1.01
+# This version of the metadata stores QoS as text, which Humble can read too.
+_METADATA_VERSION = 8
 
 
 @cache
 def typestore() -> Any:
+    """Return rosbags' message types. Raises `UnavailableError` if rosbags is missing."""
     typesys = require("rosbags.typesys")
     return typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
 
 
 def _sqlite_storage(folder: Path) -> Any:
-    """rosbags' own puts the path into a URI without quoting it."""
+    """Create rosbags' SQLite writer. Its constructor would put the path in a URI unquoted."""
     kind = require("rosbags.rosbag2.storage_sqlite3").Sqlite3Writer
     storage = kind.__new__(kind)
     storage.path = folder / f"{folder.name}.db3"
@@ -51,15 +58,17 @@ def _sqlite_storage(folder: Path) -> Any:
 
 
 def _open_writer(folder: Path, storage: str) -> Any:
-    """rosbags insists on making the folder, which here may hold other files or be a mount point."""
+    """Open a rosbags writer in a folder that may already exist.
+
+    `Writer.open` fails unless it creates the folder itself, so its steps are done here.
+    """
     rosbag2 = require("rosbags.rosbag2")
     metadata = folder / "metadata.yaml"
     if metadata.exists() or any(folder.glob("*.db3")) or any(folder.glob("*.mcap")):
         raise InputError(f"{folder} already holds a bag")
     folder.mkdir(parents=True, exist_ok=True)
-    # Version 8 keeps QoS as text, which Humble reads too.
     plugin = rosbag2.StoragePlugin[storage.upper()]
-    writer = rosbag2.Writer(metadata, version=8, storage_plugin=plugin)
+    writer = rosbag2.Writer(metadata, version=_METADATA_VERSION, storage_plugin=plugin)
     writer.path, writer.metapath = folder, metadata
     if storage == "sqlite3":
         writer.storage = _sqlite_storage(folder)
@@ -81,19 +90,25 @@ class BagWriter:
         )
         self._prefix = f"/{namespace.strip('/')}".rstrip("/")
         self._connections: dict[str, Any] = {}
-        self._path, self._failed, self._messages = path, False, 0
-        with self._writing():
+        self._path = path
+        self._failed = False
+        self._message_count = 0
+        with self._reporting_failure():
             self._writer = _open_writer(path.absolute(), storage)
 
     def write(
         self, topic: str, message: Any, latched: bool = False, at_ns: int | None = None
     ) -> None:
-        """The message is in the file when this returns, so that it outlives a killed process."""
-        kind, storage = message.__msgtype__, self._writer.storage
+        """Write and flush one message, so that it survives if the process is killed.
+
+        `at_ns` is its time in the bag, by default the stamp of its header.
+        """
+        kind = message.__msgtype__
+        storage = self._writer.storage
         data = typestore().serialize_cdr(message, kind)
-        self.need_room(len(data))
-        self._messages += 1
-        with self._writing():
+        self.check_free_space(len(data))
+        self._message_count += 1
+        with self._reporting_failure():
             if topic not in self._connections:
                 self._connections[topic] = self._writer.add_connection(
                     topic if topic.startswith("/") else f"{self._prefix}/{topic}",
@@ -108,26 +123,27 @@ class BagWriter:
             else:
                 storage.bio.flush()
 
-    def need_room(self, size: int) -> None:
-        """Stops before the disk is quite full, so that the bag can still be given its end."""
-        room = shutil.disk_usage(self._path).free
+    def check_free_space(self, size: int) -> None:
+        """Raise unless `size` more bytes fit, with enough space left to close the bag."""
+        free = shutil.disk_usage(self._path).free
         if (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) != resource.RLIM_INFINITY:
-            room = min(room, limit - self._writer.storage.path.stat().st_size)
-        if room < 1.01 * size + _ENDING_BYTES + _INDEX_BYTES * self._messages:
+            free = min(free, limit - self._writer.storage.path.stat().st_size)
+        reserved = _CLOSING_BYTES + _INDEX_BYTES_PER_MESSAGE * self._message_count
+        if free < _STORAGE_OVERHEAD_FACTOR * size + reserved:
             raise OSError(f"{self._path}: No space left on device; the frames before are kept")
 
     def close(self) -> None:
-        """After a failed write the bag is left without an end, and opens as an interrupted one."""
+        """Finish the bag. After a failed write it stays unfinished, and opens as interrupted."""
         if self._failed:
             storage = self._writer.storage
             with suppress(OSError, sqlite3.Error):
                 (storage.conn if hasattr(storage, "conn") else storage.bio).close()
             return
-        with self._writing():
+        with self._reporting_failure():
             self._writer.close()
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _reporting_failure(self) -> Iterator[None]:
         try:
             yield
         except (OSError, sqlite3.Error) as error:
@@ -165,7 +181,7 @@ def write_raw_bag(
     color_calibration: FactoryColor | None = None,
     colors: Iterable[ColorFrame] = (),
 ) -> None:
-    """What recording the bridge's topics would give."""
+    """Write a bag like one that is recorded from the bridge's topics."""
     bag = BagWriter(path, namespace, storage)
     try:
         calibrated_ns = None

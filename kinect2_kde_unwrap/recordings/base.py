@@ -1,4 +1,4 @@
-"""What every recording offers."""
+"""The `Recording` interface, and a base class for formats with one file per packet."""
 
 import re
 import warnings
@@ -18,18 +18,21 @@ from ..sensor.clock import FRAME_NS, TICK_NS, counter_step
 from ..sensor.packet import PACKET_BYTES, USED_BYTES, Packet, packet_bytes
 from ..textfiles import read_bytes
 
-# From a colour frame's number; None, with a warning, if it is damaged.
+# Takes a colour frame's number and returns the frame. Warns and returns None if it is damaged.
 ColorReader = Callable[[int], ColorFrame | None]
-_LONGEST_GAP_TICKS = 2**30
+# A larger step of the device's 32-bit clock is taken as a corrupt timestamp.
+_MAX_STEP_TICKS = 2**30
+# Colour and depth stamps that are further apart than this cannot be of the same moment.
+_MAX_COLOR_OFFSET_NS = 3 * FRAME_NS
 
 
 class Recording(ABC):
-    """Packets in order, read one at a time. It can be iterated any number of times."""
+    """A sequence of packets, read one at a time. It can be iterated any number of times."""
 
     format: str
     path: Path
     calibration: Calibration
-    namespace = DEFAULT_NAMESPACE  # of its topics; only a bag has one of its own
+    namespace = DEFAULT_NAMESPACE  # only a bag stores its own
     color_calibration: FactoryColor | None = None
     color_count = 0
 
@@ -38,25 +41,31 @@ class Recording(ABC):
 
     @abstractmethod
     def packets(self, frames: range) -> Iterator[Packet]:
-        """The packets with these indices, which rise and lie within the recording."""
+        """Yield the packets with these indices, which must be increasing and in range."""
 
     def __iter__(self) -> Iterator[Packet]:
         return self.packets(range(len(self)))
 
     def colors(self) -> Iterator[ColorFrame]:
-        """All its colour frames that can be read, in order."""
+        """Yield every readable colour frame, in order."""
         with self._color_reader() as read:
             yield from filter(None, map(read, range(self.color_count)))
 
     def with_colors(self, frames: range) -> Iterator[tuple[Packet, list[ColorFrame]]]:
-        """Each of these packets, with its colour frame if it has one; the others are counted."""
-        stamps_ns, lacking, offset_s = self._color_stamps_ns(), 0, None
+        """Yield each packet with a list that holds its colour frame, or is empty.
+
+        At the end, warn of the number of packets that had no colour frame.
+        """
+        stamps_ns = self._color_stamps_ns()
         colors = ColorIndex(stamps_ns, len(self))
+        missing = 0
+        offset_s = None
         with self._color_reader() as read:
             for index, packet in zip(frames, self._packets_for_color(frames), strict=True):
-                # A snapshot is a pair, wherever in its frame the stamps lie.
+                # A single packet and a single colour frame are paired with a wider tolerance.
                 is_snapshot = len(self) == self.color_count == 1 and any(
-                    abs(each - packet.stamp_ns) < 3 * FRAME_NS for each in stamps_ns.values()
+                    abs(each - packet.stamp_ns) < _MAX_COLOR_OFFSET_NS
+                    for each in stamps_ns.values()
                 )
                 number = 0 if is_snapshot else colors.find(packet.stamp_ns, index)
                 color = None if number is None else read(number)
@@ -64,17 +73,17 @@ class Recording(ABC):
                     color = replace(color, stamp_ns=packet.stamp_ns)
                 if number is None and offset_s is None:
                     offset_s = colors.offset_s(packet.stamp_ns, index)
-                lacking += color is None
+                if color is None:
+                    missing += 1
                 yield packet, [color] if color else []
-        if lacking and self.color_count:
-            is_apart = offset_s and abs(offset_s) > 3 * FRAME_NS / 1e9 and lacking > 1
-            apart = (
-                f"; the colour's stamps are {offset_s:+.3f} s from the depth's" if is_apart else ""
-            )
-            self.warn(f"{self.path}: {lacking} of {len(frames)} frames have no colour{apart}")
+        if missing and self.color_count:
+            message = f"{self.path}: {missing} of {len(frames)} frames have no colour"
+            if offset_s and abs(offset_s) > _MAX_COLOR_OFFSET_NS / 1e9 and missing > 1:
+                message += f"; the colour's stamps are {offset_s:+.3f} s from the depth's"
+            self.warn(message)
 
     def pairs(self, frames: range | None = None) -> Iterator[tuple[Packet, ColorFrame | None]]:
-        """Each packet with its colour frame, or None where that was not taken or was lost."""
+        """Yield each packet with its colour frame, or with None if it has none."""
         for packet, colors in self.with_colors(range(len(self)) if frames is None else frames):
             yield packet, next(iter(colors), None)
 
@@ -83,7 +92,7 @@ class Recording(ABC):
 
     @contextmanager
     def optional_color(self) -> Iterator[None]:
-        """A fault of the colour costs only the colour."""
+        """Turn an `InputError` into a warning, so that bad colour data does not stop the depth."""
         try:
             yield
         except InputError as error:
@@ -93,7 +102,10 @@ class Recording(ABC):
         self.warn(f"{self.path} was interrupted ({cause}); using its whole frames")
 
     def _color_stamps_ns(self) -> dict[int, int]:
-        """By the colour frames' numbers. A format overrides this and the next, or `colors`."""
+        """Return the colour frames' stamps, by frame number.
+
+        A format with colour overrides either this and `_color_reader`, or `colors`.
+        """
         return dict(enumerate(color.stamp_ns for color in self.colors()))
 
     def _color_reader(self) -> AbstractContextManager[ColorReader]:
@@ -104,45 +116,50 @@ class Recording(ABC):
 
 
 def numeric_order(path: Path) -> list[int | str]:
+    """A sort key that orders the numbers in a file name by value: 2 comes before 10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path.name))]
 
 
 @dataclass(frozen=True)
 class PacketFile:
     path: Path
-    ticks: int
+    ticks: int  # of the device's clock
     sequence: int
 
 
 class FileRecording(Recording):
-    """A recording with a file a packet."""
+    """A recording with one file per packet."""
 
     _color_files: tuple[PacketFile, ...] = ()
 
-    def _set_files(self, files: Iterable[PacketFile], may_be_cut: bool) -> bool:
-        """Returns whether the last file was left out for being cut short."""
+    def _set_files(self, files: Iterable[PacketFile], may_be_truncated: bool) -> bool:
+        """Set the packet files. Return whether the last one was dropped as truncated."""
         self._files = list(files)
-        last = self._files[-1].path if self._files else None
-        size = last.stat().st_size if last and last.exists() else 0
-        cut = may_be_cut and last is not None and size < PACKET_BYTES and size != USED_BYTES
-        if cut:
+        truncated = False
+        if may_be_truncated and self._files:
+            last = self._files[-1].path
+            size = last.stat().st_size if last.exists() else 0
+            truncated = size < PACKET_BYTES and size != USED_BYTES
+        if truncated:
             self._files.pop()
         if not self._files:
             raise InputError(f"{self.path} holds no whole depth frame")
         self._stamps_ns = list(self._stamps_of(self._files))
-        return cut
+        return truncated
 
     def _set_color_files(self, files: Iterable[PacketFile]) -> None:
         self._color_files = tuple(files)
         self.color_count = len(self._color_files)
 
     def _stamps_of(self, files: Iterable[PacketFile]) -> Iterator[int]:
-        """The device's clock, carried on across its wrap from the first packet."""
+        """Yield stamps in nanoseconds, unwrapping the device's clock from the first packet on."""
         ticks = self._files[0].ticks
         for file in files:
             step = counter_step(ticks, file.ticks)
             yield (ticks + step) * TICK_NS
-            ticks += step if abs(step) < _LONGEST_GAP_TICKS else 0  # or a bad one adds a wrap
+            # Following a corrupt timestamp could add a false wrap to all later stamps.
+            if abs(step) < _MAX_STEP_TICKS:
+                ticks += step
 
     def _color_stamps_ns(self) -> dict[int, int]:
         return dict(enumerate(self._stamps_of(self._color_files)))
@@ -151,7 +168,8 @@ class FileRecording(Recording):
         stamps_ns = self._color_stamps_ns()
 
         def read(number: int) -> ColorFrame | None:
-            file, color = self._color_files[number], None
+            file = self._color_files[number]
+            color = None
             with self.optional_color():
                 data = read_bytes(file.path, MAX_JPEG_BYTES)
                 color = ColorFrame(data, stamps_ns[number], file.sequence)

@@ -1,4 +1,4 @@
-"""Opens a recording of any format."""
+"""Detects a recording's format, and opens it."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ def open_recording(
     namespace: str | None = None,
     serial: str = "",
 ) -> Recording:
-    """A recording directory, a rosbag2, a folder of `.depth` packets, or the paper's HDF5 log.
+    """Open a recording directory, a rosbag2, a folder of `.depth` packets, or the paper's HDF5 log.
 
     `calibration` replaces the recording's own: a `Calibration`, or the path of an iai_kinect2
     folder or ROS camera YAML. `namespace` picks a sensor from a bag that holds several, and
@@ -30,7 +30,7 @@ def open_recording(
     try:
         if path.suffix == ".depth" or (not path.is_file() and loose.packet_files(path)):
             recording: Recording = loose.LooseRecording(path, given, serial)
-            given = None
+            given = None  # already applied
         else:
             recording = _open_calibrated(path, namespace)
     except OSError as error:
@@ -41,12 +41,13 @@ def open_recording(
         own = recording.calibration
         given = load_user_calibration(given, serial or own.serial).apply(own)
     elif given and (given.p0 != recording.calibration.p0).any():
-        loose.warn_of_borrowed_tables("the given calibration")
+        loose.warn_of_foreign_p0("the given calibration")
     recording.calibration = given or recording.calibration
     return recording
 
 
 def _open_calibrated(path: Path, namespace: str | None) -> Recording:
+    """Open one of the formats that contain their own calibration."""
     if path.is_dir():
         if (path / directory.MANIFEST).exists():
             return directory.DirectoryRecording(path)

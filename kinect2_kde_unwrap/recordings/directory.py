@@ -1,4 +1,4 @@
-"""The recording directory: a manifest, an index, and a file a packet."""
+"""The recording directory: a manifest, an index, and one file per frame."""
 
 import itertools
 import json
@@ -21,32 +21,40 @@ from ..textfiles import parse_json, read_bytes, read_lines, read_text
 from .base import FileRecording, PacketFile
 
 MANIFEST = "manifest.json"
-_INDEX, _COMPLETE, _P0 = "frames.ndjson", "recording.complete", "calibration/p0.bin"
+_INDEX = "frames.ndjson"
+_COMPLETE = "recording.complete"  # written last, so an interrupted recording lacks it
+_P0 = "calibration/p0.bin"
 _LENS_TERMS = [each.name for each in fields(Intrinsics)]
+# The terms after the first nine belong to the rational distortion model, and default to zero.
+_REQUIRED_LENS_TERMS = _LENS_TERMS[:9]
+_OPTIONAL_LENS_TERMS = _LENS_TERMS[9:]
+_INT64_LIMIT = 2**63
+_DEVICE_CLOCK_WRAP = 2**32
 _UNKNOWN = "unknown"
 _CLOCKS = {
     "device": "kinect-v2-0.125ms-wrap32",
     "arrival": "monotonic-host-microseconds-relative-to-recording-start",
 }
-# libfreenect2-metal wants these of every colour frame; the raw topics do not carry them.
+# libfreenect2-metal requires these for every colour frame, but the raw topics do not carry them.
 _UNKNOWN_EXPOSURE = {"exposure": 0.0, "gain": 0.0, "gamma": 0.0}
 
 
 def _field(content: Any, dotted: str, kind: type) -> Any:
+    """Return the JSON value at a path such as `calibration.p0`, and check its type."""
     for key in dotted.split("."):
         if not isinstance(content, dict) or key not in content:
             raise InputError(f"'{dotted}' is missing")
         content = content[key]
-    if not isinstance(content, kind) or (kind is int and not abs(content) < 2**63):  # type: ignore[arg-type]
+    if not isinstance(content, kind) or (kind is int and not abs(content) < _INT64_LIMIT):  # type: ignore[arg-type]
         raise InputError(f"'{dotted}' is {brief(content)}, not of type {kind.__name__}")
     return content
 
 
-def _inside(folder: Path, relative: str) -> Path:
+def _path_inside(folder: Path, relative: str) -> Path:
+    """Resolve a path from the manifest or the index. Raise if it leaves the recording."""
     path = folder / relative.replace("\\", "/")
-    if re.search("[\0\ud800-\udfff]", relative) or not path.resolve().is_relative_to(
-        folder.resolve()
-    ):
+    has_invalid_characters = re.search("[\0\ud800-\udfff]", relative)
+    if has_invalid_characters or not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"the path {brief(relative)} leads outside the recording")
     return path
 
@@ -57,10 +65,10 @@ def read_calibration(folder: Path) -> Calibration:
         if _field(manifest, "version", int) not in (1, 2):
             raise InputError(f"version {manifest['version']} is not known; 1 and 2 are")
         intrinsics = Intrinsics(
-            *(_field(manifest, f"calibration.ir.{name}", object) for name in _LENS_TERMS[:9]),
-            *(manifest["calibration"]["ir"].get(name, 0.0) for name in _LENS_TERMS[9:]),
+            *(_field(manifest, f"calibration.ir.{name}", object) for name in _REQUIRED_LENS_TERMS),
+            *(manifest["calibration"]["ir"].get(name, 0.0) for name in _OPTIONAL_LENS_TERMS),
         )
-        p0_path = _inside(folder, _field(manifest, "calibration.p0", str))
+        p0_path = _path_inside(folder, _field(manifest, "calibration.p0", str))
     device = manifest.get("device")
     serial = str(device.get("serial", "")) if isinstance(device, dict) else ""
     serial = "" if serial == _UNKNOWN else serial
@@ -85,7 +93,7 @@ class DirectoryRecording(FileRecording):
         streams: dict[str, list[PacketFile]] = {"depth": [], "color": []}
         for stream, file in self._read_index(interrupted):
             streams[stream].append(file)
-        self._set_files(streams["depth"], may_be_cut=interrupted)
+        self._set_files(streams["depth"], may_be_truncated=interrupted)
         self._set_color_files(streams["color"])
         if interrupted:
             self.warn_interrupted(f"{_COMPLETE} is missing")
@@ -94,14 +102,13 @@ class DirectoryRecording(FileRecording):
 
     def _read_index(self, interrupted: bool) -> Iterator[tuple[str, PacketFile]]:
         index = self.path / _INDEX
-        for (number, line), following in itertools.pairwise(
-            itertools.chain(read_lines(index), [(0, "")])
-        ):
+        lines = itertools.chain(read_lines(index), [(0, "")])
+        for (number, line), (_, next_line) in itertools.pairwise(lines):
             with blaming(f"{index}, line {number}"):
                 try:
                     entry = parse_json(line)
                 except InputError:
-                    if interrupted and not following[1]:
+                    if interrupted and not next_line:  # the last line may be incomplete
                         return
                     raise
                 stream = _field(entry, "stream", str)
@@ -112,7 +119,7 @@ class DirectoryRecording(FileRecording):
                 file = None
                 with self.optional_color() if stream == "color" else nullcontext():
                     file = PacketFile(
-                        _inside(self.path, _field(entry, "path", str)),
+                        _path_inside(self.path, _field(entry, "path", str)),
                         _field(entry, "device_timestamp", int),
                         _field(entry, "sequence", int),
                     )
@@ -127,7 +134,7 @@ def write_directory(
     color_calibration: FactoryColor | None = None,
     colors: Iterable[ColorFrame] = (),
 ) -> None:
-    """Write a new recording. If interrupted, it opens with the frames that were finished."""
+    """Write a new recording. If this is interrupted, the finished frames can be read."""
     (path / "frames/depth").mkdir(parents=True)
     (path / _P0).parent.mkdir()
     (path / _P0).write_bytes(p0_to_reply(calibration.p0))
@@ -141,7 +148,8 @@ def write_directory(
     }
     (path / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
     with (path / _INDEX).open("w", buffering=1) as index:
-        first_ns, counts = None, {"depth": 0, "color": 0}
+        first_ns = None
+        counts = {"depth": 0, "color": 0}
         for number, frame in enumerate(in_order(packets, colors)):
             first_ns = frame.stamp_ns if first_ns is None else first_ns
             stream, suffix = ("depth", "depth") if isinstance(frame, Packet) else ("color", "jpg")
@@ -153,7 +161,7 @@ def write_directory(
                 "stream": stream,
                 "path": relative,
                 "byte_count": (path / relative).write_bytes(data),
-                "device_timestamp": round(frame.stamp_ns / TICK_NS) % 2**32,
+                "device_timestamp": round(frame.stamp_ns / TICK_NS) % _DEVICE_CLOCK_WRAP,
                 "sequence": counts[stream] if frame.sequence is None else frame.sequence,
                 "arrival_offset_us": max(0, frame.stamp_ns - first_ns) // 1000,
             }

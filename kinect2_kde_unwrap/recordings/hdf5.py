@@ -1,4 +1,4 @@
-"""The logs of the paper's dataset. They hold neither intrinsics nor time."""
+"""Reads the HDF5 logs of the paper's dataset, which have no intrinsics and no timestamps."""
 
 import re
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ class Hdf5Recording(Recording):
     def __init__(self, path: Path) -> None:
         self.path = path
         with self._open() as file:
-            reply = _bytes(file, "P0Tables")
+            reply = _read_dataset(file, "P0Tables")
             self.calibration = Calibration(p0_from_reply(reply), PAPER_INTRINSICS)
             names = (re.fullmatch(r"Frame_([0-9]+)", name) for name in file)
             self._numbers = sorted(int(name[1]) for name in names if name)
@@ -31,8 +31,10 @@ class Hdf5Recording(Recording):
                 self.warn_interrupted(f"Frame_{self._numbers.pop()} has no packet")
             if not self._numbers:
                 raise InputError("it holds no /Frame_<n>/Ir")
-            self._colored = [number for number in self._numbers if f"Frame_{number}/Color" in file]
-            self.color_count = len(self._colored)
+            self._color_numbers = [
+                number for number in self._numbers if f"Frame_{number}/Color" in file
+            ]
+            self.color_count = len(self._color_numbers)
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -42,19 +44,22 @@ class Hdf5Recording(Recording):
             for index in frames:
                 number = self._numbers[index]
                 with blaming(f"/Frame_{number}/Ir"):
-                    data = _bytes(file, f"Frame_{number}/Ir")
+                    data = _read_dataset(file, f"Frame_{number}/Ir")
                     packet_bytes(data)
                 yield Packet(data, number * FRAME_NS, number)
 
     def _color_stamps_ns(self) -> dict[int, int]:
-        return {index: number * FRAME_NS for index, number in enumerate(self._colored)}
+        return {index: number * FRAME_NS for index, number in enumerate(self._color_numbers)}
 
     @contextmanager
     def _color_reader(self) -> Iterator[ColorReader]:
         def read(index: int) -> ColorFrame | None:
-            number, color = self._colored[index], None
+            number = self._color_numbers[index]
+            color = None
             with self.optional_color(), self._open() as file:
-                color = ColorFrame(_bytes(file, f"Frame_{number}/Color"), number * FRAME_NS, number)
+                color = ColorFrame(
+                    _read_dataset(file, f"Frame_{number}/Color"), number * FRAME_NS, number
+                )
             return color
 
         yield read
@@ -70,7 +75,7 @@ class Hdf5Recording(Recording):
                 raise InputError(f"damaged HDF5 file ({error})") from error
 
 
-def _bytes(file: Any, name: str) -> bytes:
+def _read_dataset(file: Any, name: str) -> bytes:
     if name not in file or getattr(getattr(file[name], "dtype", None), "itemsize", 0) != 1:
         raise InputError(f"/{name} is missing, or does not hold bytes")
     return bytes(file[name][()].tobytes())

@@ -12,7 +12,13 @@ from ..sensor.clock import DeviceClock, lost_by_sequence
 from ..sensor.device import EXPOSURE_MODES, Device, Exposure, load_shim, outdated_advice
 from ..sensor.packet import Packet
 
-FIRST_FRAME_S, SILENCE_S = 4.0, 2.0
+# The sensor has failed if no packet arrives for this long: after opening, and after a packet.
+FIRST_FRAME_TIMEOUT_S = 4.0
+FRAME_TIMEOUT_S = 2.0
+# `read` returns after this time, so that its caller can stop or adjust the sensor.
+_READ_TIMEOUT_MS = 200
+_SERIAL_DIGITS = 12
+# The bridge's parameters that `adjust` accepts.
 ADJUSTMENTS = "exposure exposure_compensation exposure_ms exposure_gain led_0 led_1".split()
 
 
@@ -21,10 +27,10 @@ def _warn(message: str) -> None:
 
 
 class LiveSensor:
-    """A streaming Kinect v2; close it, or use it in a `with`. Iterating gives its packets.
+    """A streaming Kinect v2. Iterating yields its packets. Close it, or use it in a `with`.
 
-    An empty `serial` takes the only sensor. `warn` gets the errors that do not end the stream, and
-    `now_ns` is the clock of the stamps.
+    An empty `serial` selects the only connected sensor. `warn` receives the errors that do not end
+    the stream. `now_ns` is the clock that the stamps refer to.
     """
 
     def __init__(
@@ -35,12 +41,17 @@ class LiveSensor:
         warn: Callable[[str], None] = _warn,
         now_ns: Callable[[], int] = time.time_ns,
     ) -> None:
-        self._warn, self._now_ns, self._clock = warn, now_ns, DeviceClock()
-        self._options, self._sequence = BridgeOptions(), -1
+        self._warn = warn
+        self._now_ns = now_ns
+        self._clock = DeviceClock()
+        self._options = BridgeOptions()
+        self._sequence = -1  # of the last packet
         self.lost_frames = 0
-        if advice := outdated_advice(shim := load_shim()):
+        shim = load_shim()
+        if advice := outdated_advice(shim):
             warn(advice)
-        self._device = Device(shim, serial and serial.zfill(12), Exposure(int(color)))
+        full_serial = serial.zfill(_SERIAL_DIGITS) if serial else ""
+        self._device = Device(shim, full_serial, Exposure(int(color)))
         self.silence = f"sensor {self._device.serial} sends nothing; is it unplugged?"
         self.color_calibration: FactoryColor | None = None
         try:
@@ -65,13 +76,14 @@ class LiveSensor:
         self._device.close()
 
     def adjust(self, **changes: Any) -> None:
-        """Sets the exposure or the LEDs, by the names of the bridge's parameters."""
-        for name in changes.keys() - ADJUSTMENTS:
-            raise InputError(f"cannot adjust '{name}'; choose from {', '.join(ADJUSTMENTS)}")
+        """Set the exposure or the LEDs. The names are those of the bridge's parameters."""
+        if unknown := sorted(changes.keys() - ADJUSTMENTS):
+            raise InputError(f"cannot adjust '{unknown[0]}'; choose from {', '.join(ADJUSTMENTS)}")
         if changes.items() <= vars(self._options).items():
             return
         self._options = new = self._options.replace(**changes)
-        mode = self._device.has_color * (1 + EXPOSURE_MODES.index(new.exposure))
+        # The shim counts the exposure modes from 1, and uses 0 for no colour.
+        mode = 1 + EXPOSURE_MODES.index(new.exposure) if self._device.has_color else 0
         exposure = Exposure(mode, new.exposure_compensation, new.exposure_ms, new.exposure_gain)
         try:
             self._device.adjust(exposure, (new.led_0, new.led_1))
@@ -79,8 +91,8 @@ class LiveSensor:
             self._warn(str(error))
 
     def read(self) -> Packet | ColorFrame | None:
-        """The next frame of either stream, or None after a fifth of a second."""
-        reading = self._device.read_any(timeout_ms=200)
+        """Return the next packet or colour frame, or None if none arrives within 0.2 s."""
+        reading = self._device.read_any(timeout_ms=_READ_TIMEOUT_MS)
         if errors := self._device.errors():
             self._warn(f"libfreenect2: {errors}")
         if reading is None:
@@ -95,13 +107,15 @@ class LiveSensor:
         return Packet(data, self._clock.stamp_ns(reading.ticks, self._now_ns()), reading.sequence)
 
     def frames(self) -> Iterator[Packet | ColorFrame]:
-        """Both streams as they come. Raises `UnavailableError` once the sensor falls silent."""
-        waited_s, limit_s = 0.0, FIRST_FRAME_S
+        """Yield packets and colour frames. Raise `UnavailableError` if the packets stop."""
+        waited_s, limit_s = 0.0, FIRST_FRAME_TIMEOUT_S
         while waited_s < limit_s:
-            began, frame = time.monotonic(), self.read()
+            # Only the time spent in `read` counts, so a slow caller causes no timeout.
+            began = time.monotonic()
+            frame = self.read()
             waited_s += time.monotonic() - began
             if isinstance(frame, Packet):
-                waited_s, limit_s = 0.0, SILENCE_S
+                waited_s, limit_s = 0.0, FRAME_TIMEOUT_S
             if frame is not None:
                 yield frame
         raise UnavailableError(self.silence)

@@ -13,22 +13,24 @@ from ..textfiles import read_bytes
 from . import directory
 from .base import FileRecording, PacketFile
 
-_P0_FILE, _CAMERA_FILE = "p0.bin", "camera.yaml"
-_NUMBERS = re.compile(r"_([0-9]+)_([0-9]+)$")
+_P0_FILE = "p0.bin"
+_CAMERA_FILE = "camera.yaml"
+_MAX_CAPTURES_LISTED = 6
+_NAME_SUFFIX = re.compile(r"_(?P<ticks>[0-9]+)_(?P<sequence>[0-9]+)$")
 
 
-def packet_files(place: Path, suffix: str = ".depth") -> list[Path]:
-    """Of a folder, or of one capture within it, given as `<folder>/<prefix>`."""
-    folder = place if place.is_dir() else place.parent
+def packet_files(location: Path, suffix: str = ".depth") -> list[Path]:
+    """List the files of a folder, or of one capture in it, given as `<folder>/<prefix>`."""
+    folder = location if location.is_dir() else location.parent
     files = (path for path in folder.glob(f"*{suffix}") if not path.name.startswith("."))
-    return [path for path in files if place == folder or _prefix(path) == place.name]
+    return [path for path in files if location == folder or _prefix(path) == location.name]
 
 
 def _prefix(path: Path) -> str:
-    return _NUMBERS.sub("", path.stem)
+    return _NAME_SUFFIX.sub("", path.stem)
 
 
-def warn_of_borrowed_tables(source: object) -> None:
+def warn_of_foreign_p0(source: object) -> None:
     warnings.warn(
         f"the P0 tables come from {source}, not from this recording; they may hold for one start "
         "of the sensor only, so check the depth against a known distance",
@@ -37,22 +39,26 @@ def warn_of_borrowed_tables(source: object) -> None:
     )
 
 
-def read_calibration(place: Path, p0_file: Path | None = None, serial: str = "") -> Calibration:
-    """From a recording directory, or from a P0 reply with a user's calibration beside it."""
-    folder = place if place.is_dir() else place.parent
-    if place in (folder, folder / directory.MANIFEST) and (folder / directory.MANIFEST).exists():
+def read_calibration(location: Path, p0_file: Path | None = None, serial: str = "") -> Calibration:
+    """Read a recording directory's calibration, or a P0 file and a user's lens beside it.
+
+    `p0_file` is used if `location` has no P0 file of its own.
+    """
+    folder = location if location.is_dir() else location.parent
+    if location in (folder, folder / directory.MANIFEST) and (folder / directory.MANIFEST).exists():
         return directory.read_calibration(folder)
-    p0_file = p0_file if p0_file and not (folder / _P0_FILE).exists() else folder / _P0_FILE
+    if p0_file is None or (folder / _P0_FILE).exists():
+        p0_file = folder / _P0_FILE
     if not p0_file.exists():
         raise InputError(
             f"loose packets hold no calibration, and {p0_file} is missing: put the device's P0 "
             f"reply there with calib_ir.yaml or {_CAMERA_FILE}, or give a recording of the same "
             "sensor as the calibration"
         )
-    camera_file = place / _CAMERA_FILE
-    user = load_user_calibration(camera_file if camera_file.exists() else place, serial)
+    camera_file = location / _CAMERA_FILE
+    user = load_user_calibration(camera_file if camera_file.exists() else location, serial)
     if user.intrinsics is None:
-        raise InputError(f"{place} holds no intrinsics (calib_ir.yaml or {_CAMERA_FILE})")
+        raise InputError(f"{location} holds no intrinsics (calib_ir.yaml or {_CAMERA_FILE})")
     with blaming(p0_file):
         return user.apply(Calibration(p0_from_reply(read_bytes(p0_file)), user.intrinsics))
 
@@ -65,41 +71,46 @@ class LooseRecording(FileRecording):
     ) -> None:
         self.path = path
         folder = path if path.is_dir() else path.parent
-        if not isinstance(calibration, Calibration):
-            given, calibration = (
-                calibration,
-                read_calibration(calibration or folder, folder / _P0_FILE, serial),
-            )
-            own = folder / _P0_FILE
-            if not own.exists() or (p0_from_reply(read_bytes(own)) != calibration.p0).any():
-                warn_of_borrowed_tables(given)
-            other = given.parent if given and given.name == directory.MANIFEST else given
-            if other and (other / directory.MANIFEST).exists():
-                with self.optional_color():
-                    self.color_calibration = directory.read_color_calibration(other)
-        self.calibration = calibration
+        if isinstance(calibration, Calibration):
+            self.calibration = calibration
+        else:
+            self._load_calibration(folder, calibration, serial)
         paths = [path] if path.is_file() else packet_files(path)
-        if self._set_files(_one_capture(paths, folder), True):
+        if self._set_files(_checked_capture(paths, folder), may_be_truncated=True):
             self.warn_interrupted("its last packet is cut short")
         if not path.is_file():
             with self.optional_color():
-                named = [each for each in packet_files(path, ".jpg") if _NUMBERS.search(each.stem)]
-                self._set_color_files(_in_sequence(named, folder))
+                named = [
+                    each for each in packet_files(path, ".jpg") if _NAME_SUFFIX.search(each.stem)
+                ]
+                self._set_color_files(_sorted_by_sequence(named, folder))
+
+    def _load_calibration(self, folder: Path, given: Path | None, serial: str) -> None:
+        own_p0 = folder / _P0_FILE
+        self.calibration = read_calibration(given or folder, own_p0, serial)
+        if not own_p0.exists() or (p0_from_reply(read_bytes(own_p0)) != self.calibration.p0).any():
+            warn_of_foreign_p0(given)
+        # A recording directory also provides the colour calibration.
+        other = given.parent if given and given.name == directory.MANIFEST else given
+        if other and (other / directory.MANIFEST).exists():
+            with self.optional_color():
+                self.color_calibration = directory.read_color_calibration(other)
 
 
-def _in_sequence(paths: list[Path], folder: Path) -> list[PacketFile]:
-    # By sequence, since the timestamp wraps.
+def _sorted_by_sequence(paths: list[Path], folder: Path) -> list[PacketFile]:
+    # The timestamp wraps around, so it cannot give the order.
     files = sorted(map(_parse_name, paths), key=lambda file: (file.sequence, file.ticks))
     if len(prefixes := sorted(set(map(_prefix, paths)))) > 1:
         raise InputError(
-            f"{folder} holds several captures ({', '.join(prefixes[:6])}); "
+            f"{folder} holds several captures ({', '.join(prefixes[:_MAX_CAPTURES_LISTED])}); "
             f"name one, as in {folder / prefixes[0]}"
         )
     return files
 
 
-def _one_capture(paths: list[Path], folder: Path) -> list[PacketFile]:
-    files = _in_sequence(paths, folder)
+def _checked_capture(paths: list[Path], folder: Path) -> list[PacketFile]:
+    """Sort the packets, and raise if they cannot all be from one capture."""
+    files = _sorted_by_sequence(paths, folder)
     for before, after in pairwise(files):
         if before.sequence == after.sequence or counter_step(before.ticks, after.ticks) < 0:
             raise InputError(
@@ -110,7 +121,7 @@ def _one_capture(paths: list[Path], folder: Path) -> list[PacketFile]:
 
 
 def _parse_name(path: Path) -> PacketFile:
-    numbers = _NUMBERS.search(path.stem)
+    numbers = _NAME_SUFFIX.search(path.stem)
     if not numbers:
         raise InputError(f"{path}: the name is not <prefix>_<timestamp>_<sequence>.depth")
-    return PacketFile(path, int(numbers[1]), int(numbers[2]))
+    return PacketFile(path, int(numbers["ticks"]), int(numbers["sequence"]))

@@ -1,4 +1,4 @@
-"""What the two kinds of file in a rosbag2 have in common."""
+"""The common interface of rosbag2's two storage formats, MCAP and SQLite."""
 
 import io
 from abc import ABC, abstractmethod
@@ -11,41 +11,42 @@ from ..errors import InputError
 from ..extras import require
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-# Far above any chunk or message that a recorder makes.
+# Limits the memory that a damaged file can take. A recorder's chunks and messages are far smaller.
 MAX_UNPACKED_BYTES = 2**28
-# From a message's place, and whether only its beginning is needed.
+BLOCK_BYTES = 2**22
+# Takes a message's location and whether only its first bytes are needed, and returns its bytes.
 Reader = Callable[[Any, bool], bytes]
 
 
 class Storage(ABC):
-    """An index of one file's whole messages, in the order they were written. It is only read.
-
-    It is `cut` where the file ends early or is damaged. If it `may_end_in_zeros`, a crash may have
-    left the end of its last message unwritten.
-    """
+    """A read-only index of one file's complete messages, in the order they were written."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.entries: list[tuple[str, Any]] = []  # the topic, and where the message is
-        self.cut = self.may_end_in_zeros = False
+        self.entries: list[tuple[str, Any]] = []  # each message's topic and location
+        # Whether the file ends early or is damaged.
+        self.truncated = False
+        # Whether a crash may have left zeros in location of the end of the last message.
+        self.may_end_in_zeros = False
 
     @abstractmethod
     def reader(self) -> AbstractContextManager[Reader]: ...
 
-    def read(self, places: Iterable[Any]) -> Iterator[bytes]:
+    def read(self, locations: Iterable[Any]) -> Iterator[bytes]:
         with self.reader() as read:
-            yield from (read(place, False) for place in places)
+            yield from (read(location, False) for location in locations)
 
 
-def unpack(data: bytes, codec: str) -> bytes:
+def decompress(data: bytes, codec: str) -> bytes:
+    """Decompress zstd or lz4 data, up to `MAX_UNPACKED_BYTES`."""
     if codec == "zstd":
         stream = require("zstandard").ZstdDecompressor().stream_reader(data)
     elif codec == "lz4":
         stream = require("lz4.frame").open(io.BytesIO(data))
     else:
         raise InputError(f"unknown compression {codec[:20]!r}")
-    unpacked = io.BytesIO()
-    while unpacked.write(stream.read(2**22)):
-        if unpacked.tell() > MAX_UNPACKED_BYTES:
+    output = io.BytesIO()
+    while output.write(stream.read(BLOCK_BYTES)):
+        if output.tell() > MAX_UNPACKED_BYTES:
             raise InputError(f"a record unpacks to more than {MAX_UNPACKED_BYTES // 2**20} MiB")
-    return unpacked.getvalue()
+    return output.getvalue()

@@ -46,7 +46,9 @@ def test_no_input_of_the_same_command_is_deleted(decode, tmp_path):
     assert camera.exists()
 
 
-def test_our_own_killed_output_is_replaced_but_not_with_a_users_file(decode, hall_path, tmp_path):
+def test_a_killed_commands_output_is_replaced_unless_a_user_added_a_file(
+    decode, hall_path, tmp_path
+):
     script = (
         "import os, sys, numpy; from kinect2_kde_unwrap.cli.main import main;"
         "numpy.savez = lambda path, **_: (path.write_text('half'), os.kill(os.getpid(), 9));"
@@ -133,7 +135,7 @@ def test_decodes_files_are_scored_against_their_own_frames(cli, tmp_path, kind):
     assert "no image of any selected frame" in cli("evaluate", path, "--frames", 0, *own, status=1)
 
 
-def test_images_that_fit_no_count_of_frames_are_refused(cli, hall_path, tmp_path):
+def test_a_wrong_number_of_depth_images_is_refused(cli, hall_path, tmp_path):
     depth = Decoder(scenes.CALIBRATION, backend="cpu").decode(scenes.awkward_packet()).depth
     for n in range(4):
         np.save(tmp_path / f"{n}.npy", depth)
@@ -177,7 +179,7 @@ def test_a_wrong_argument_is_one_line(capsys):
 def test_an_edit_that_keeps_the_size_is_never_deleted(decode, tmp_path, version, monkeypatch):
     marker, file = tmp_path / "out/.kinect2-kde", tmp_path / "out/camera.yaml"
     if version == "too large to hash":
-        monkeypatch.setattr("kinect2_kde_unwrap.outputs.files._MOST_HASHED_BYTES", 0)
+        monkeypatch.setattr("kinect2_kde_unwrap.outputs.files._MAX_HASHED_BYTES", 0)
     for _ in range(2):  # an untouched folder of this version is replaced
         decode()
         if version == 2:

@@ -75,7 +75,7 @@ WHOLE = [({n}, n) for n in (1, 2, 3)]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_fuzzing_gives_right_frames_or_a_message(tmp_path, layout):
+def test_a_fuzzed_bag_gives_correct_frames_or_an_error(tmp_path, layout):
     file, rng = make_bag(tmp_path / "r", layout), np.random.default_rng(len(layout))
     whole = np.fromfile(file, np.uint8)
     assert read(file.parent) == (WHOLE, "")
@@ -110,7 +110,7 @@ def test_a_failed_checksum_names_the_frame(tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["ours", "sqlite3", "no chunks", "checked chunks"])
-def test_a_tail_of_zeros_costs_the_frame_that_it_begins_in(tmp_path, layout):
+def test_trailing_zeros_drop_the_frame_in_which_they_begin(tmp_path, layout):
     file = make_bag(tmp_path / "r", layout)
     whole = file.read_bytes()
     file.write_bytes(whole[:-1_500_000] + bytes(1_500_000))
@@ -131,7 +131,7 @@ def test_stamps_that_go_back_keep_their_pairs(tmp_path):
     assert read(make_bag(tmp_path / "r", stamps=stamps)) == ([({n}, n) for n in range(1, 7)], "")
 
 
-def test_a_damaged_colour_message_costs_only_its_colour(tmp_path):
+def test_a_damaged_colour_message_drops_only_that_colour_frame(tmp_path):
     file = make_bag(tmp_path / "r", "sqlite3")
     with closing(sqlite3.connect(file)) as database, database:
         second = "SELECT id FROM messages WHERE length(data) BETWEEN 5000 AND 6000 LIMIT 1 OFFSET 1"

@@ -108,7 +108,7 @@ def test_any_legal_path_works(tmp_path, storage, name):
         assert len(list(reader.messages())) == 3
 
 
-def test_decoding_keeps_the_frame_id_and_its_bag_is_told_apart(cli, tmp_path):
+def test_a_decoded_bag_keeps_the_frame_id_and_is_not_taken_for_a_raw_bag(cli, tmp_path):
     make_bag(tmp_path / "r", count=1, frame_id="front_eye")
     cli("decode", tmp_path / "r", "-o", tmp_path / "out", "--format", "bag", "--measurements")
     with rosbag2.Reader(tmp_path / "out") as reader:
@@ -124,7 +124,7 @@ def test_a_bag_is_never_written_over(tmp_path):
         BagWriter(tmp_path / "r", storage="sqlite3")
 
 
-def test_other_tables_than_the_recordings_are_warned_of(tmp_path):
+def test_p0_tables_from_another_recording_give_a_warning(tmp_path):
     make_bag(tmp_path / "r", count=1)
     with pytest.warns(InputWarning, match="P0 tables"):
         open_recording(tmp_path / "r", replace(CALIBRATION, p0=CALIBRATION.p0 + 1))

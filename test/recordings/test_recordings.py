@@ -196,7 +196,7 @@ def test_a_damaged_manifest_is_named(tmp_path, change, cause):
         open_recording(tmp_path / "r")
 
 
-def test_what_is_no_recording_or_lacks_something_says_so(tmp_path, monkeypatch):
+def test_an_invalid_or_incomplete_recording_gives_a_clear_error(tmp_path, monkeypatch):
     for path, cause in ((tmp_path / "none", "no such"), (tmp_path, "not a recording")):
         with pytest.raises(InputError, match=cause):
             open_recording(path)

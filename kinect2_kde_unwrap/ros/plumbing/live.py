@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from ...bridge_options import BridgeOptions
 from ...color import ColorFrame, FactoryColor
 from ...errors import Kinect2Error
-from ...recordings.live import ADJUSTMENTS, FIRST_FRAME_S, SILENCE_S, LiveSensor
+from ...recordings.live import ADJUSTMENTS, FIRST_FRAME_TIMEOUT_S, FRAME_TIMEOUT_S, LiveSensor
 from ...sensor.calibration import Calibration
 from ...sensor.device import load_shim, outdated_advice
 from ...sensor.packet import Packet
@@ -62,14 +62,14 @@ class _Connection(threading.Thread):
             self.failure = str(error) if isinstance(error, Kinect2Error) else repr(error)
 
     def _forward(self, sensor: LiveSensor) -> None:
-        outlet, self.deadline = self._outlet, time.monotonic() + FIRST_FRAME_S
+        outlet, self.deadline = self._outlet, time.monotonic() + FIRST_FRAME_TIMEOUT_S
         while not self.ending.is_set():
             sensor.adjust(**_adjustments(outlet.options))
             frame = sensor.read()
             if frame is None or self.ending.is_set():
                 continue
             if isinstance(frame, Packet):
-                self.deadline = time.monotonic() + SILENCE_S
+                self.deadline = time.monotonic() + FRAME_TIMEOUT_S
                 outlet.send(frame)
             else:
                 outlet.send_color(frame)
