@@ -1,1 +1,1 @@
-"""The ways to run the decode: the reference, the CPU and CUDA."""
+"""Three implementations of the method: the NumPy reference, Numba on the CPU, and CUDA."""

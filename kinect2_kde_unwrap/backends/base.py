@@ -1,4 +1,4 @@
-"""What every back end takes and makes."""
+"""The interface that all back ends implement."""
 
 import os
 from abc import ABC, abstractmethod
@@ -14,12 +14,13 @@ from ..sensor.geometry import camera_of
 from ..sensor.packet import FREQUENCIES_HZ
 from ..settings import Settings
 
-# All that a back end makes: unmirrored images, not rectified.
+# The images that a back end makes, unmirrored and not rectified. "guess" is the depth of each
+# pixel's best hypothesis, also where the pixel is rejected.
 PLANES = dict.fromkeys(("depth", "confidence", "ir", "guess"), np.float32) | {"flags": np.uint8}
 
-# The depth formula has a pole at a range of about 2 cm.
+# Shorter ranges are rejected, because the depth formula has a pole at about 2 cm.
 MIN_RANGE_M = 0.1
-# More bands compute more rows twice, and leave the robot fewer cores.
+# More threads would compute more rows twice, and leave fewer cores for the rest of the robot.
 _MAX_DEFAULT_THREADS = 4
 
 
@@ -29,12 +30,13 @@ def default_threads() -> int:
 
 
 def check_fits_kinect(settings: Settings) -> None:
+    """Refuse settings that are for another number of frequencies."""
     if len(settings.fusion_weights) != len(FREQUENCIES_HZ):
         raise InputError("per-frequency settings need three values: 80, 16 and 120 MHz")
 
 
 class Backend(ABC):
-    """Decodes one packet at a time; not for two threads at once."""
+    """Decodes one packet at a time. It is not thread-safe."""
 
     name: str
 
@@ -42,6 +44,7 @@ class Backend(ABC):
         self.configure(calibration, settings)
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
+        """Use this calibration and these settings from the next frame on."""
         self.camera = camera_of(calibration.intrinsics)
         self.calibration = calibration
         self.settings = settings
@@ -52,12 +55,12 @@ class Backend(ABC):
 
     @abstractmethod
     def reset(self) -> None:
-        """Forget the frames before."""
+        """Drop the history of earlier frames."""
 
     @abstractmethod
     def describe(self) -> str:
-        """What it runs on, for a log."""
+        """Name the library and hardware in use, for a log."""
 
     def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
-        """Seconds that each stage takes on one packet, where the back end can tell."""
+        """Return the seconds that each stage takes on one packet, if the back end can tell."""
         return {}

@@ -1,4 +1,4 @@
-"""The float64 reference as a back end: seconds a frame, and right by definition."""
+"""The float64 NumPy method as a back end. It takes seconds per frame."""
 
 from collections.abc import Mapping
 
@@ -10,8 +10,8 @@ from ..method.flags import Flag
 from ..method.history import History
 from ..method.hypotheses import KINECT
 from ..method.pipeline import Pixels, estimate
-from ..method.runs import ROWS, measure_runs
-from ..method.sums import unexplained_sums
+from ..method.segments import SURVEY_ROWS, measure_segments
+from ..method.sums import sum_residuals
 from ..method.survey import MIN_NOISE, Survey, fit_sums, survey
 from ..method.turn import Turn, align, measure_misfits
 from ..sensor.calibration import Calibration
@@ -20,13 +20,18 @@ from ..sensor.packet import IR_MAX, unpack
 from ..settings import Settings
 from .base import MIN_RANGE_M, Backend
 
+# Two depths agree within this distance, which is well above the rounding error of float32.
+_AGREEMENT_M = 0.002
+
 
 class _Sampler:
-    def __init__(self, samples: NDArray, phase_offsets: NDArray) -> None:
-        self._samples, self._offsets = samples[..., ROWS, :], phase_offsets[:, ROWS]
+    """Gives the survey access to one frame, in NumPy."""
 
-    def runs(self, turn: Turn) -> NDArray:
-        return measure_runs(align(self._samples, turn, ROWS), self._offsets)
+    def __init__(self, samples: NDArray, phase_offsets: NDArray) -> None:
+        self._samples, self._offsets = samples[..., SURVEY_ROWS, :], phase_offsets[:, SURVEY_ROWS]
+
+    def segments(self, turn: Turn) -> NDArray:
+        return measure_segments(align(self._samples, turn, SURVEY_ROWS), self._offsets)
 
     fit_sums = staticmethod(fit_sums)
 
@@ -39,6 +44,7 @@ class _Sampler:
 def survey_samples(
     samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
 ) -> Survey:
+    """Survey (frequency, phase step, row, column) samples, which may be a mean of frames."""
     if settings.phase_filter != "adaptive":
         return Survey(MIN_NOISE)
     sampler = _Sampler(samples, calibration.phase_offsets(settings.p0_scale))
@@ -52,24 +58,30 @@ def decode_samples(
     surveyed: Survey,
     history: History | None = None,
 ) -> tuple[NDArray, ...]:
-    """Depth, confidence, flags and the guess."""
+    """Return the planes depth, confidence, flags and guess, each as (row, column)."""
     camera, samples = camera_of(calibration.intrinsics), align(samples, surveyed.turn)
     phasors, saturated = demodulate(samples, calibration.phase_offsets(settings.p0_scale))
     measuring = np.ones(saturated.shape, bool)
     measuring[:, [0, -1]] = False
     white_amplitude = WHITE_AMPLITUDE * illumination(camera.ray_length)
-    sums = np.where(measuring & ~saturated, unexplained_sums(samples, surveyed.sum_model), 0)
-    known = measuring, saturated, white_amplitude, sums, history
-    found = estimate(Pixels(phasors, KINECT, surveyed, *known), settings)
-    blind = np.isnan(camera.ray_length)
-    confidence = np.where(blind, 0, found.confidence)
+    residuals = np.where(measuring & ~saturated, sum_residuals(samples, surveyed.sum_model), 0)
+    pixels = Pixels(
+        phasors, KINECT, surveyed, measuring, saturated, white_amplitude, residuals, history
+    )
+    found = estimate(pixels, settings)
+    no_ray = np.isnan(camera.ray_length)
+    confidence = np.where(no_ray, 0, found.confidence)
     depth = camera.depth_from_range(found.range_m) + depth_offset_m(calibration, settings.p0_scale)
-    dazzled = ir_image(phasors, saturated) >= IR_MAX
-    sure = (confidence >= settings.confidence_threshold) & (confidence > 0)
-    near = (found.range_m <= MIN_RANGE_M) | (depth < settings.min_depth)
+    ir_saturated = ir_image(phasors, saturated) >= IR_MAX
+    confident = (confidence >= settings.confidence_threshold) & (confidence > 0)
+    too_near = (found.range_m <= MIN_RANGE_M) | (depth < settings.min_depth)
     flags = np.select(
-        [blind, ~sure, near | ~(depth <= settings.max_depth)],
-        [Flag.NO_MEASUREMENT, np.where(dazzled, Flag.SATURATED, found.cause), Flag.OUT_OF_RANGE],
+        [no_ray, ~confident, too_near | ~(depth <= settings.max_depth)],
+        [
+            Flag.NO_MEASUREMENT,
+            np.where(ir_saturated, Flag.SATURATED, found.cause),
+            Flag.OUT_OF_RANGE,
+        ],
     )
     return np.where(flags == 0, depth, np.nan), confidence, flags.astype(np.uint8), depth
 
@@ -77,15 +89,15 @@ def decode_samples(
 def depth_from_samples(
     samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
 ) -> tuple[NDArray, NDArray]:
-    """Depth and confidence."""
+    """Survey and decode samples. Return depth in metres, and confidence."""
     surveyed = survey_samples(samples, calibration, settings, averaged_frames)
     depth, confidence, *_ = decode_samples(samples, calibration, settings, surveyed)
     return depth, confidence
 
 
 def agreement(depth: NDArray, other: NDArray) -> float:
-    """The share of pixels that are invalid in both, or within 2 mm."""
-    return float(np.isclose(depth, other, rtol=0, atol=0.002, equal_nan=True).mean())
+    """Return the share of pixels whose depths are within 2 mm, or invalid in both images."""
+    return float(np.isclose(depth, other, rtol=0, atol=_AGREEMENT_M, equal_nan=True).mean())
 
 
 class ReferenceBackend(Backend):
@@ -105,7 +117,9 @@ class ReferenceBackend(Backend):
         samples = unpack(packet)
         inputs = samples, self.calibration, self.settings
         surveyed = survey_samples(*inputs)
-        made = {"ir": ir_image(*demodulate(align(samples, surveyed.turn), np.zeros(1)))}
+        # Amplitudes do not depend on the phase offsets.
+        phasors, saturated = demodulate(align(samples, surveyed.turn), np.zeros(1))
+        made = {"ir": ir_image(phasors, saturated)}
         if out.keys() != {"ir"}:
             planes = decode_samples(*inputs, surveyed, self._history)
             made |= dict(zip(("depth", "confidence", "flags", "guess"), planes, strict=True))

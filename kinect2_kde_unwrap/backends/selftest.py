@@ -1,4 +1,4 @@
-"""A built-in packet with a known answer, which a GPU must decode before it is trusted."""
+"""A built-in packet of known depth. A GPU is used only if it decodes this correctly."""
 
 from functools import lru_cache
 
@@ -8,23 +8,49 @@ from numpy.typing import NDArray
 from ..errors import UnavailableError
 from ..sensor.calibration import EXACT_P0_SCALE, PAPER_INTRINSICS, Calibration
 from ..sensor.geometry import camera_of
-from ..sensor.packet import FREQUENCIES_HZ, GAINS, HEIGHT, LIGHT_SPEED, WIDTH, pack, packet_bytes
+from ..sensor.packet import (
+    FREQUENCIES_HZ,
+    GAINS,
+    HEIGHT,
+    LIGHT_SPEED,
+    PHASE_STEPS,
+    WIDTH,
+    pack,
+    packet_bytes,
+)
 from ..settings import Settings
 from .base import Backend
+
+# The built-in scene is a diagonal ramp over this range, so that nearly every hypothesis occurs.
+_NEAREST_M = 1
+_FARTHEST_M = 18
+# A clear signal with some noise, in counts.
+_AMPLITUDE = 100
+_SAMPLE_NOISE = 6
+# Its P0 tables resemble a real sensor's: an offset per frequency, a slope across the image, and
+# half a turn between adjacent rows. The unit is that of the tables.
+_P0_BASES = [9000, 2000, 28000]
+_P0_PER_COLUMN = 4
+_P0_HALF_TURN = 32768
+# A back end passes if this share of the pixels is within this distance of the true depth.
+_MIN_CORRECT_SHARE = 0.99
+_TOLERANCE_M = 0.05
+# A small vote keeps the check quick.
+_RADIUS = 2
 
 
 @lru_cache(maxsize=1)
 def _built_in() -> tuple[Calibration, NDArray[np.uint8], NDArray]:
-    """A ramp through every hypothesis, from 1 to 18 m."""
+    """Return the calibration, the packet and its true depth in metres."""
     rows, columns = np.mgrid[:HEIGHT, :WIDTH]
-    tables = np.add.outer([9000, 2000, 28000], rows % 2 * 32768 + 4 * columns)
+    tables = np.add.outer(_P0_BASES, rows % 2 * _P0_HALF_TURN + _P0_PER_COLUMN * columns)
     calibration = Calibration(tables.astype(np.uint16), PAPER_INTRINSICS)
-    range_m = 1 + 17 * (rows + columns) / (HEIGHT + WIDTH)
-    phases = 4 * np.pi / LIGHT_SPEED * np.reshape(FREQUENCIES_HZ, (3, 1, 1)) * range_m
+    range_m = _NEAREST_M + (_FARTHEST_M - _NEAREST_M) * (rows + columns) / (HEIGHT + WIDTH)
+    phases = 4 * np.pi / LIGHT_SPEED * np.reshape(FREQUENCIES_HZ, (-1, 1, 1)) * range_m
     phases += calibration.phase_offsets(EXACT_P0_SCALE)
-    steps = 2 * np.pi / 3 * np.arange(3)[:, None, None]
-    samples = 100 / np.reshape(GAINS, (3, 1, 1, 1)) * np.cos(phases[:, None] + steps)
-    packet = pack(samples + np.random.default_rng(0).normal(0, 6, samples.shape))
+    steps = 2 * np.pi / PHASE_STEPS * np.arange(PHASE_STEPS)[:, None, None]
+    samples = _AMPLITUDE / np.reshape(GAINS, (-1, 1, 1, 1)) * np.cos(phases[:, None] + steps)
+    packet = pack(samples + np.random.default_rng(0).normal(0, _SAMPLE_NOISE, samples.shape))
     depth = camera_of(calibration.intrinsics).depth_from_range(range_m)
     return calibration, packet_bytes(packet), depth
 
@@ -32,14 +58,17 @@ def _built_in() -> tuple[Calibration, NDArray[np.uint8], NDArray]:
 def check_backend(backend: Backend) -> None:
     """Raise unless `backend` finds the built-in packet's depth with both filters."""
     calibration, packet, truth = _built_in()
-    own = backend.calibration, backend.settings
+    own_calibration, own_settings = backend.calibration, backend.settings
     for preset in ("default", "paper"):
         depth = np.zeros((HEIGHT, WIDTH), np.float32)
         backend.configure(
-            calibration, Settings.preset(preset, radius=2, cuda_device=own[1].cuda_device)
+            calibration,
+            Settings.preset(preset, radius=_RADIUS, cuda_device=own_settings.cuda_device),
         )
         backend.decode(packet, {"depth": depth})
-        right = np.mean(np.abs(depth - truth) < 0.05)
-        if right < 0.99:
-            raise UnavailableError(f"only {right:.1%} of the built-in packet was decoded correctly")
-    backend.configure(*own)
+        correct_share = np.mean(np.abs(depth - truth) < _TOLERANCE_M)
+        if correct_share < _MIN_CORRECT_SHARE:
+            raise UnavailableError(
+                f"only {correct_share:.1%} of the built-in packet was decoded correctly"
+            )
+    backend.configure(own_calibration, own_settings)

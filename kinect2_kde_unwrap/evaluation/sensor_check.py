@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..decoder import Decoder
-from ..method import runs as planes
+from ..method import segments as planes
 from ..method.adaptive import BLANK_VARIANCE
 from ..method.demodulation import demodulate
 from ..method.flags import Flag
-from ..method.runs import RUN, measure_runs
-from ..method.sums import SUM_SCALE, unexplained_sums
+from ..method.segments import SEGMENT_PX, measure_segments
+from ..method.sums import SUM_SCALE, sum_residuals
 from ..method.survey import Survey, fit_sums
 from ..sensor.packet import Packet, unpack
 from .rates import INLIER_M
@@ -33,12 +33,12 @@ class Look:
     unexplained: NDArray  # the sums' power, over that of their noise
 
 
-def _own_sums(runs: NDArray, survey: Survey) -> dict[str, NDArray | float]:
-    runs = runs[:, runs[planes.SUM_NOISE] > BLANK_VARIANCE]
-    if runs.shape[1] < RUN:
+def _own_sums(segments: NDArray, survey: Survey) -> dict[str, NDArray | float]:
+    segments = segments[:, segments[planes.SUM_NOISE] > BLANK_VARIANCE]
+    if segments.shape[1] < SEGMENT_PX:
         return {"contrast": 0.0}
-    model = fit_sums(runs, survey.noise**2 / RUN, shared=1.0)[0] / _LEVEL_SCALE
-    dim, bright = np.sqrt(np.percentile(runs[planes.POWER], [3, 97]))
+    model = fit_sums(segments, survey.noise**2 / SEGMENT_PX, shared=1.0)[0] / _LEVEL_SCALE
+    dim, bright = np.sqrt(np.percentile(segments[planes.POWER], [3, 97]))
     return {
         "black_level": model[:, 0],
         "leak": model[:, 1],
@@ -52,7 +52,7 @@ def look_at(packet: Packet, default: Decoder, paper: Decoder) -> Look:
     ours, theirs, survey = made["depth"], paper.decode(packet).depth, default.survey
     samples, offsets = unpack(packet), default.calibration.phase_offsets(default.settings.p0_scale)
     phasors, saturated = demodulate(samples, offsets)
-    figures = _own_sums(measure_runs(samples, offsets), survey) | {
+    figures = _own_sums(measure_segments(samples, offsets), survey) | {
         "read_noise": survey.noise / _NOISE_SCALE,
         "row_noise": survey.row_noise / _NOISE_SCALE,
         "pixel_offset": survey.pixel_offset,
@@ -67,7 +67,7 @@ def look_at(packet: Packet, default: Decoder, paper: Decoder) -> Look:
         valid = depth[np.isfinite(depth)]
         figures[f"{name}_valid"] = valid.size / depth.size
         figures[f"{name}_reach_m"] = np.percentile(valid, 99) if valid.size else 0.0
-    left = np.square(unexplained_sums(samples, survey.sum_model)).mean(axis=0) / survey.noise**2
+    left = np.square(sum_residuals(samples, survey.sum_model)).mean(axis=0) / survey.noise**2
     return Look(figures, ours, theirs, made["ir"], left)
 
 

@@ -1,7 +1,6 @@
-"""A filter that widens until a pixel's signal stands out of the noise, and stops at edges.
+"""An edge-preserving filter that widens until a pixel's SNR is high enough, and noise estimates.
 
-It works on whitened phasors: divided by their noise, so that each component has variance 1
-where the frame is quiet.
+It replaces the paper's bilateral filter, and works on whitened phasors.
 """
 
 import numpy as np
@@ -10,78 +9,101 @@ from numpy.typing import NDArray
 from ..settings import Settings
 from .neighbours import shifted, square
 
-# Each step is the width of what came before, or two thirds of it, so few samples count twice.
-CROSS_STEPS = (3, 6)
+# The distance to the four neighbours in the second and third pass. Each is about the width of the
+# passes before it, so that few pixels are counted twice.
+CROSS_STEPS_PX = (3, 6)
 
-ROW_STEP, SEGMENT = 16, 64
+# Statistics of a whole image are taken from horizontal strips, on one row in this many.
+STRIP_ROW_STEP = 16
+# An image with no more rows than this would have too few strips, so all its rows are used.
+_SMALL_IMAGE_ROWS = 128
+# The length of a strip for estimating noise.
+NOISE_STRIP_PX = 64
+# Edges and shot noise can only raise a strip's variance, so a low percentile of the strips is used.
 NOISE_PERCENTILE = 15
-# That quantile of the mean of SEGMENT squared standard normal values.
-NOISE_QUANTILE_OF_UNIT = 0.817
-# A segment below this variance holds no noise at all: it is blank or saturated.
+# The value of that percentile if the noise has variance 1. Dividing by it removes the bias.
+UNIT_NOISE_QUANTILE = 0.817
+# A strip with less variance is blank or saturated. This also guards divisions by a zero power.
 BLANK_VARIANCE = 1e-12
 
 
-def noise_squares(left: NDArray, right: NDArray) -> NDArray:
-    """The difference of two neighbours' phasors, taken across the direction of their sum, is noise
-    alone, nearly whatever their amplitudes. Its square has the mean of one component's variance."""
+def squared_noise(left: NDArray, right: NDArray) -> NDArray:
+    """Estimate the variance of one component from two neighbouring phasors.
+
+    Texture changes a phasor's length but not its direction. The part of the difference that is
+    perpendicular to the sum is therefore almost pure noise.
+    """
     return 2 * (left * right.conj()).imag ** 2 / (np.abs(left + right) ** 2 + BLANK_VARIANCE)
 
 
 def measure_noise(phasors: NDArray) -> float:
-    """The noise of one phasor component, from the quietest parts of one frequency's image.
+    """Estimate the standard deviation of one component, from one frequency's (row, column) image.
 
-    Edges and shot noise only raise it, hence a low quantile. Returns 0 where there is none.
+    The result has the unit of `phasors`. It is 0 for a blank image.
     """
-    rows = phasors[:: ROW_STEP if len(phasors) > 128 else 1, 1:-1]
-    variances = segment_means(noise_squares(rows[:, :-1], rows[:, 1:]), SEGMENT)
-    quiet = quantile(variances[variances > BLANK_VARIANCE], NOISE_PERCENTILE)
-    return float(np.sqrt(quiet / NOISE_QUANTILE_OF_UNIT))
+    row_step = STRIP_ROW_STEP if len(phasors) > _SMALL_IMAGE_ROWS else 1
+    rows = phasors[::row_step, 1:-1]
+    variances = strip_means(squared_noise(rows[:, :-1], rows[:, 1:]), NOISE_STRIP_PX)
+    low_variance = quantile(variances[variances > BLANK_VARIANCE], NOISE_PERCENTILE)
+    return float(np.sqrt(low_variance / UNIT_NOISE_QUANTILE))
 
 
-def segment_means(rows: NDArray, length: int) -> NDArray:
+def strip_means(rows: NDArray, length: int) -> NDArray:
+    """Cut each row into strips of `length` pixels, and return their means as a flat array."""
     length = max(1, min(length, rows.shape[1]))
-    return rows[:, : rows.shape[1] // length * length].reshape(-1, length).mean(axis=1)
+    used_columns = rows.shape[1] // length * length
+    return rows[:, :used_columns].reshape(-1, length).mean(axis=1)
 
 
 def quantile(values: NDArray, percent: int) -> float:
-    """One of the values, not interpolated; 0 if there are none."""
+    """Return a percentile of a flat array without interpolation, or 0 if the array is empty."""
     return float(np.sort(values)[percent * values.size // 100]) if values.size else 0.0
 
 
 def power(phasors: NDArray) -> NDArray:
+    """Sum the squared amplitudes over the first axis, which is the frequency."""
     return (phasors.real**2 + phasors.imag**2).sum(axis=0)
 
 
 def adaptive_filter(
-    white: NDArray, usable: NDArray, settings: Settings, variance: NDArray | float = 1.0
+    whitened_phasors: NDArray, usable: NDArray, settings: Settings, variance: NDArray | float = 1.0
 ) -> tuple[NDArray, NDArray]:
-    """The filtered phasors, and the variance left in each of their components."""
+    """Return the filtered phasors, and the variance that is left in each component.
+
+    Phasors are (frequency, row, column). `usable` and the variances are (row, column).
+    """
     ring = [offset for offset in square(1) if offset != (0, 0)]
-    white, left = _average(white, variance * np.ones(usable.shape), usable, ring, 1.0, settings)
-    for step in CROSS_STEPS[: settings.adaptive_passes - 1]:
-        need = 1 / (1 + (power(white) / left / settings.adaptive_target_snr) ** 2)
+    variances = variance * np.ones(usable.shape)
+    phasors, variances = _average(whitened_phasors, variances, usable, ring, 1.0, settings)
+    for step in CROSS_STEPS_PX[: settings.adaptive_passes - 1]:
+        snr = power(phasors) / variances
+        strength = 1 / (1 + (snr / settings.adaptive_target_snr) ** 2)
         cross = [(-step, 0), (step, 0), (0, -step), (0, step)]
-        white, left = _average(white, left, usable, cross, need, settings)
-    return white, left
+        phasors, variances = _average(phasors, variances, usable, cross, strength, settings)
+    return phasors, variances
 
 
 def _average(
-    white: NDArray,
+    phasors: NDArray,
     variance: NDArray,
     usable: NDArray,
     offsets: list[tuple[int, int]],
-    need: NDArray | float,
+    strength: NDArray | float,
     settings: Settings,
 ) -> tuple[NDArray, NDArray]:
-    """Average in the neighbours that, on all frequencies together, differ by no more than noise."""
-    total, total_variance, weights = white.copy(), variance.copy(), np.ones_like(variance)
-    own_power = power(white)
+    """Average each pixel with its neighbours at `offsets`, whose weights are at most `strength`.
+
+    A neighbour's weight is Tukey's biweight of its difference from the pixel, on all frequencies
+    together. It is zero if the difference is much larger than the noise.
+    """
+    total, total_variance, weights = phasors.copy(), variance.copy(), np.ones_like(variance)
+    own_power, components = power(phasors), 2 * len(phasors)
     for dy, dx in offsets:
-        other, other_variance = shifted(white, dy, dx), shifted(variance, dy, dx)
+        other, other_variance = shifted(phasors, dy, dx), shifted(variance, dy, dx)
         contrast = settings.adaptive_contrast**2 * np.minimum(own_power, power(other))
-        explained = 2 * len(white) * (variance + other_variance + contrast)
-        misfit = power(white - other) / (settings.adaptive_tolerance * explained)
-        weight = need * shifted(usable, dy, dx) * np.maximum(0, 1 - misfit**2) ** 2
+        expected = components * (variance + other_variance + contrast)
+        misfit = power(phasors - other) / (settings.adaptive_tolerance * expected)
+        weight = strength * shifted(usable, dy, dx) * np.maximum(0, 1 - misfit**2) ** 2
         total += weight * other
         total_variance += weight**2 * other_variance
         weights += weight

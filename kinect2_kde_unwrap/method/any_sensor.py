@@ -1,4 +1,4 @@
-"""The unwrapping for other multi-frequency sensors."""
+"""Phase unwrapping for other multi-frequency sensors."""
 
 from collections.abc import Sequence
 
@@ -12,8 +12,11 @@ from .hypotheses import Modulation
 from .pipeline import Pixels, estimate
 from .survey import Survey
 
-# The scale that gives the Kinect's first residual weight 1, which the paper's s1 was tuned for.
+# The Kinect's first two frequencies have k = 3 and 15. This scale gives their residual the weight
+# 1, for which the paper's s1 was tuned.
 _PAPER_RESIDUAL_SCALE = 3**2 + 15**2
+# The noise is at least this share of the largest amplitude, so that noise-free input works too.
+_MIN_RELATIVE_NOISE = 1e-4
 
 
 def unwrap(
@@ -25,12 +28,12 @@ def unwrap(
     noise: float | None = None,
     wave_speed: float = 299_792_458.0,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Range in metres and confidence from 0 to 1, for any two or more frequencies.
+    """Return range in metres and confidence from 0 to 1, for any two or more frequencies.
 
     `phases` (radians) and `amplitudes` (any unit) are shaped (frequency, row, column); NaN marks
-    a missing pixel. `noise` is the deviation of a phasor's component in the amplitudes' unit,
-    measured from the image unless given. The range is not thresholded. Settings that describe
-    the Kinect (per-frequency lists, depth limits, saturation) are replaced or left out.
+    a missing pixel. `noise` is the standard deviation of a phasor component, in the unit of the
+    amplitudes. It is measured from the image unless given. The range is not thresholded. Settings
+    that describe the Kinect (per-frequency lists, depth limits, saturation) are not used.
     """
     phase, amplitude = np.asarray(phases, float), np.asarray(amplitudes, float)
     count = len(frequencies_hz)
@@ -46,14 +49,14 @@ def unwrap(
     phasors = np.where(measuring, amplitude, 0) * np.exp(1j * np.where(measuring, phase, 0))
     if noise is None:
         noise = measure_noise(phasors[np.argmax(modulation.wraps)])
-    noise = max(noise, 1e-4 * float(np.abs(phasors).max())) or 1.0
+    noise = max(noise, _MIN_RELATIVE_NOISE * float(np.abs(phasors).max())) or 1.0
     pixels = Pixels(phasors / noise, modulation, Survey(1.0), measuring, saturated=~measuring)
-    found = estimate(pixels, _adapted(settings or Settings(), modulation))
+    found = estimate(pixels, _settings_for(settings or Settings(), modulation))
     return np.where(measuring, found.range_m, np.nan), found.confidence
 
 
-def _adapted(settings: Settings, modulation: Modulation) -> Settings:
-    """Settings for phasors of unit noise, with equal phase variances (equations 16 to 18)."""
+def _settings_for(settings: Settings, modulation: Modulation) -> Settings:
+    """Adapt settings to whitened phasors with equal phase variances (equations 16 to 18)."""
     wraps = np.array(modulation.wraps, float)
     precision = (2 * np.pi / wraps) ** 2
     if settings.noise_model == "measured":
@@ -63,9 +66,13 @@ def _adapted(settings: Settings, modulation: Modulation) -> Settings:
             _PAPER_RESIDUAL_SCALE / (wraps[i] ** 2 + wraps[j] ** 2) for i, j in modulation.pairs
         ]
     ones = (1.0,) * len(wraps)
+    noise_settings: dict[str, object] = {
+        name: ones for name in Settings.specs() if name.startswith("noise_")
+    }
+    # The quadratic model was fitted to the Kinect's amplitudes, and holds for no others.
+    noise_settings["noise_model"] = settings.noise_model.replace("quadratic", "tangent")
     return settings.replace(
-        **{name: ones for name in Settings.specs() if name.startswith("noise_")}
-        | {"noise_model": settings.noise_model.replace("quadratic", "tangent")},
+        **noise_settings,
         residual_weights=np.maximum(residual, Settings.specs()["residual_weights"].low),
         fusion_weights=precision / precision.sum(),
         sensor_noise=1.0,

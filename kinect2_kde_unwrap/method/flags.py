@@ -1,13 +1,13 @@
-"""Why a pixel has no depth."""
+"""The reasons why a pixel has no depth."""
 
 from enum import IntFlag
 
 import numpy as np
 from numpy.typing import NDArray
 
-# Below this signal-to-noise power ratio, noise alone makes wrong wraps common.
+# Below this SNR, noise alone often gives a wrong hypothesis.
 CLEAR_SNR = 100.0
-# The same point on the paper's likelihood of the phase noise.
+# The same limit, as a value of the paper's phase likelihood (equation 23).
 CLEAR_LIKELIHOOD = 0.97
 
 
@@ -24,15 +24,24 @@ class Flag(IntFlag):
     NO_MEASUREMENT = 128
 
 
+# The bit of `Flag.SATURATED` in each byte of a 64-bit word.
+_SATURATED_IN_WORD = int.from_bytes(bytes([Flag.SATURATED]) * 8, "little")
+
+
 def likeliest_cause(
     power: NDArray, variance: NDArray | float, motion: NDArray | float, foreign: float
 ) -> NDArray:
-    """What to blame if a filtered pixel is rejected. A clear signal that fits no range is mixed."""
-    disturbed, culprit = motion + foreign, Flag.FOREIGN_LIGHT if foreign > 0 else Flag.MOTION
-    clear = np.where(disturbed > variance, culprit, Flag.MULTIPATH)
-    return np.where(power > CLEAR_SNR * variance, clear, Flag.WEAK)
+    """Return the `Flag` that each filtered pixel gets if it is rejected.
+
+    `variance`, `motion` and `foreign` are the whitened variances due to noise, motion and another
+    sensor's light. A strong, undisturbed signal that fits no range is put down to multipath.
+    """
+    disturbance_flag = Flag.FOREIGN_LIGHT if foreign > 0 else Flag.MOTION
+    flag_if_strong = np.where(motion + foreign > variance, disturbance_flag, Flag.MULTIPATH)
+    return np.where(power > CLEAR_SNR * variance, flag_if_strong, Flag.WEAK)
 
 
 def any_saturated(flags: NDArray) -> bool:
-    """Of a whole image, eight pixels at a time."""
-    return bool(int(np.bitwise_or.reduce(flags.view(np.uint64), axis=None)) & 0x0202020202020202)
+    """Tell whether a flags image has a saturated pixel. For speed, eight are tested at a time."""
+    combined = np.bitwise_or.reduce(flags.view(np.uint64), axis=None)
+    return bool(int(combined) & _SATURATED_IN_WORD)

@@ -1,69 +1,93 @@
-"""Evidence across frames: a running mean of each pixel's phasors, for as long as they agree."""
+"""Temporal filtering: a running mean of each pixel's phasors, restarted when the pixel changes."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..settings import Settings
-from .adaptive import ROW_STEP, power, segment_means
+from .adaptive import STRIP_ROW_STEP, power, strip_means
 from .neighbours import shifted
-from .sums import ROW_REACH
+from .sums import WINDOW_RADIUS_ROWS
 
-# The power of a change, over its components' variance, that noise reaches once in 25,000 times.
-CHANGE_LIMIT = 30.0
-# The variance that the signal's own shot noise may add, for each unit of its whitened length.
-SHOT_SHARE = 0.06
-# A dim pixel's change drowns in its noise, so it is also summed over a square, and over three.
-CHANGE_SIDE = 2 * ROW_REACH + 1
-# With changes in this share of the row segments the camera is moving, and all the past is dropped:
-# dim edges that creep across the image would leave trails that no local test can see.
-MOVING_SHARE, MOVING_SEGMENT = 0.12, 63
+# A pixel has changed if the power of its change, over the variance of one component, reaches this.
+# Noise alone does so once in 25,000 times (chi-square with six degrees of freedom).
+MAX_CHANGE_POWER = 30.0
+# The variance that shot noise may add, per unit of whitened amplitude. Tuned.
+SHOT_NOISE_SHARE = 0.06
+# A dim pixel's change is smaller than its noise, so changes are also summed over a square window.
+CHANGE_WINDOW_PX = 2 * WINDOW_RADIUS_ROWS + 1
+# They are also summed over a band of this many windows side by side.
+WINDOWS_PER_BAND = 3
+# Camera motion is detected on horizontal strips of this length. Eight of them fit in a row.
+CHANGE_STRIP_PX = 63
+# If a larger share of the strips has a changed pixel, the camera is moving and all history is
+# dropped. Otherwise dim, slowly moving edges would leave trails that no local test finds. Tuned.
+MAX_CHANGED_STRIP_SHARE = 0.12
 
 
-def past_share(settings: Settings) -> float:
-    """The most that the past weighs, which leaves the variance of a mean of that many frames."""
+def max_history_weight(settings: Settings) -> float:
+    """Return the largest weight of the history in the running mean; 0 if history is off.
+
+    With this weight, the variance settles at that of a plain mean of `history_frames` + 1 frames.
+    """
     frames = settings.history_frames if settings.noise_model == "measured" else 0
     return frames / (frames + 2)
 
 
 def camera_moved(changed: NDArray) -> bool:
-    segments = segment_means(changed[::ROW_STEP, 1:-2], MOVING_SEGMENT)
-    return bool(np.mean(segments > 0) > MOVING_SHARE)
+    """Tell from a (row, column) mask of changed pixels whether the whole view is moving."""
+    strips = strip_means(changed[::STRIP_ROW_STEP, 1:-2], CHANGE_STRIP_PX)
+    return bool(np.mean(strips > 0) > MAX_CHANGED_STRIP_SHARE)
 
 
-def _summed(planes: NDArray, offsets: list[tuple[int, int]]) -> NDArray:
+def _sum_over(planes: NDArray, offsets: list[tuple[int, int]]) -> NDArray:
     return np.sum([shifted(planes, dy, dx) for dy, dx in offsets], axis=0)
 
 
+def _change_power(change: NDArray) -> NDArray:
+    """Return the largest normalised power of the change of a pixel, its window and its band."""
+    steps = range(-WINDOW_RADIUS_ROWS, WINDOW_RADIUS_ROWS + 1)
+    columns = _sum_over(change, [(dy, 0) for dy in steps])
+    window = _sum_over(columns, [(0, dx) for dx in steps])
+    band = _sum_over(window, [(0, -CHANGE_WINDOW_PX), (0, 0), (0, CHANGE_WINDOW_PX)])
+    pooled = np.maximum(power(window), power(band) / WINDOWS_PER_BAND) / CHANGE_WINDOW_PX**2
+    return np.maximum(power(change), pooled)
+
+
 class History:
-    """The means and their variances, in counts, since the frames' noise varies. 0 is no past."""
+    """Each pixel's mean phasors and their variance. A variance of 0 means no history.
+
+    They are stored in counts and not whitened, because the noise differs from frame to frame.
+    """
 
     def __init__(self) -> None:
         self._mean: NDArray | complex = 0j
         self._variance: NDArray = np.zeros(())
 
-    def take_in(
+    def blend(
         self,
-        white: NDArray,
+        whitened_phasors: NDArray,
         variance: NDArray | float,
         usable: NDArray,
         noise: float,
         settings: Settings,
     ) -> tuple[NDArray, NDArray]:
-        """A frame's whitened phasors and their variance, with the past that agrees with them."""
-        past, past_variance = self._mean / noise, self._variance / noise**2
-        known = usable & (past_variance > 0)
-        spread = (1 + past_variance) * (1 + SHOT_SHARE * np.sqrt(power(white)))
-        change = known * (past - white) / np.sqrt(spread)
-        steps = range(-ROW_REACH, ROW_REACH + 1)
-        square = _summed(_summed(change, [(dy, 0) for dy in steps]), [(0, dx) for dx in steps])
-        band = _summed(square, [(0, -CHANGE_SIDE), (0, 0), (0, CHANGE_SIDE)])
-        pooled = np.maximum(power(square), power(band) / 3) / CHANGE_SIDE**2
-        agrees = known & (np.maximum(power(change), pooled) < CHANGE_LIMIT * variance)
+        """Add a frame to the history, and return the new whitened means and their variance.
 
-        share = agrees * np.minimum(variance / (variance + past_variance), past_share(settings))
-        white = white + share * (past - white)
-        left = (1 - share) ** 2 * variance + share**2 * past_variance
-        self._mean, self._variance = usable * white * noise, usable * left * noise**2
-        if camera_moved(known & ~agrees):
+        Phasors are (frequency, row, column), and the other arrays (row, column). `noise` is the
+        frame's, in counts.
+        """
+        past, past_variance = self._mean / noise, self._variance / noise**2
+        has_history = usable & (past_variance > 0)
+        shot_factor = 1 + SHOT_NOISE_SHARE * np.sqrt(power(whitened_phasors))
+        change_sigma = np.sqrt((1 + past_variance) * shot_factor)
+        change = has_history * (past - whitened_phasors) / change_sigma
+        unchanged = has_history & (_change_power(change) < MAX_CHANGE_POWER * variance)
+
+        kalman_weight = variance / (variance + past_variance)
+        weight = unchanged * np.minimum(kalman_weight, max_history_weight(settings))
+        mean = whitened_phasors + weight * (past - whitened_phasors)
+        mean_variance = (1 - weight) ** 2 * variance + weight**2 * past_variance
+        self._mean, self._variance = usable * mean * noise, usable * mean_variance * noise**2
+        if camera_moved(has_history & ~unchanged):
             self._variance = np.zeros(())
-        return white, left
+        return mean, mean_variance

@@ -12,12 +12,17 @@ from ..errors import InputError
 from ..sensor.packet import FREQUENCIES_HZ, GAINS, LIGHT_SPEED
 from ..settings import Settings
 
+# Time and memory grow with the number of wraps, since each one adds a hypothesis.
 _MAX_WRAPS = 500
 
 
 @dataclass(frozen=True)
 class Modulation:
-    """Frequency m wraps every `wraps[m]` units: the k of equation 6. `gains` scale its noise."""
+    """A set of modulation frequencies.
+
+    Frequency m wraps every `wraps[m]` times `unit_m` metres; `wraps` is the k of equation 6.
+    `gains[m]` is the factor on its phasor, and so on its noise.
+    """
 
     wraps: tuple[int, ...]
     unit_m: float
@@ -27,21 +32,24 @@ class Modulation:
     def of(
         cls, frequencies_hz: Sequence[float], gains: Sequence[float], speed: float
     ) -> "Modulation":
+        """Derive the wraps from the frequencies, and the wave speed in metres per second."""
         if not all(1 <= frequency < math.inf for frequency in frequencies_hz):
             raise InputError(f"frequencies must be positive, in hertz; got {frequencies_hz}")
-        whole = [round(frequency) for frequency in frequencies_hz]
-        if len(set(whole)) < 2:
+        whole_hz = [round(frequency) for frequency in frequencies_hz]
+        if len(set(whole_hz)) < 2:
             raise InputError("unwrapping needs at least two different frequencies")
-        if sum(whole) // math.gcd(*whole) > _MAX_WRAPS:
+        if sum(whole_hz) // math.gcd(*whole_hz) > _MAX_WRAPS:
             raise InputError(
                 f"the frequencies wrap more than {_MAX_WRAPS} times before they wrap together; "
                 "round them to multiples of a common frequency"
             )
-        common = math.lcm(*whole)
-        return cls(tuple(common // each for each in whole), speed / (2 * common), tuple(gains))
+        common = math.lcm(*whole_hz)
+        wraps = tuple(common // frequency for frequency in whole_hz)
+        return cls(wraps, speed / (2 * common), tuple(gains))
 
     @property
     def max_range_m(self) -> float:
+        """The range at which all frequencies wrap together."""
         return math.lcm(*self.wraps) * self.unit_m
 
     @property
@@ -49,22 +57,25 @@ class Modulation:
         return list(combinations(range(len(self.wraps)), 2))
 
     @property
-    def white_power(self) -> float:
-        """The summed power of whitened phasors whose amplitude equals the noise."""
+    def unit_whitened_power(self) -> float:
+        """The whitened power of a pixel whose amplitudes all equal the noise."""
         return sum(gain**-2 for gain in self.gains)
 
     def hypotheses(self, wrap_around: bool = False) -> NDArray[np.int64]:
-        """Section 3.2: the unwrapping vectors n, as rows.
+        """Return the unwrapping vectors n of section 3.2, as (hypothesis, frequency).
 
-        There is one for each interval between wrap points. Where several frequencies wrap
-        together, noise may hold back any of them, which gives one more for each such subset.
+        There is one for each interval between wrap points. Where several frequencies wrap together,
+        noise may make any of them wrap late, and each such subset adds a vector. `wrap_around` also
+        adds those subsets at range 0.
         """
         span = math.lcm(*self.wraps)
         rows = []
-        for point in sorted({point for k in self.wraps for point in range(0, span, k)}):
+        wrap_points = {point for k in self.wraps for point in range(0, span, k)}
+        for point in sorted(wrap_points):
             wrapping = [m for m, k in enumerate(self.wraps) if point % k == 0]
-            for count in range(len(wrapping) if point or wrap_around else 1):
-                for late in combinations(wrapping, count):
+            max_late = len(wrapping) - 1 if point or wrap_around else 0
+            for late_count in range(max_late + 1):
+                for late in combinations(wrapping, late_count):
                     rows.append([point // k - (m in late) for m, k in enumerate(self.wraps)])
         return np.array(rows)
 
@@ -73,7 +84,11 @@ KINECT = Modulation.of(FREQUENCIES_HZ, GAINS, LIGHT_SPEED)
 
 
 def rank(turns: NDArray, modulation: Modulation, settings: Settings) -> tuple[NDArray, NDArray]:
-    """The best hypotheses by the cost of equation 14: their fused ranges (10) and costs."""
+    """Select the hypotheses of least cost (equation 14), and fuse their ranges (equation 10).
+
+    `turns` holds the phases as (frequency, row, column). Returns ranges in metres and costs, each
+    as (hypothesis, row, column), best first.
+    """
     wraps = np.array(modulation.wraps)
     offsets = modulation.hypotheses(settings.wrap_around) * wraps
     wrapped = turns * wraps[:, None, None]
@@ -85,4 +100,5 @@ def rank(turns: NDArray, modulation: Modulation, settings: Settings) -> tuple[ND
     best = np.argsort(costs, axis=0, kind="stable")[: settings.hypotheses]
     fusion = np.divide(settings.fusion_weights, sum(settings.fusion_weights))
     fused = (fusion[:, None, None] * wrapped).sum(axis=0) + (offsets @ fusion)[best]
-    return fused * modulation.unit_m % modulation.max_range_m, np.take_along_axis(costs, best, 0)
+    ranges_m = fused * modulation.unit_m % modulation.max_range_m
+    return ranges_m, np.take_along_axis(costs, best, 0)

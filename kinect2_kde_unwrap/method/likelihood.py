@@ -1,4 +1,4 @@
-"""How far each hypothesis is to be believed."""
+"""The likelihoods that weight each hypothesis in the vote."""
 
 from dataclasses import dataclass
 
@@ -6,19 +6,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..settings import Settings
+from .bilateral import TINY_AMPLITUDE
 
-# Stands for infinity where a phase noise has no upper limit.
+# Stands for infinity, in radians, in the noise models that have no upper limit.
 _NO_LIMIT = 1e3
-# The prior of a surface far brighter than white, and the least chance that a table is wrong.
-SHINY_SHARE, LEAST_DOUBT = 0.025, 0.002
+# The prior probability of a surface that is far brighter than white paint. Tuned.
+SHINY_PRIOR = 0.025
+# Both of the table's ranges are always taken to be wrong with at least this probability. Tuned.
+MIN_ERROR_PROBABILITY = 0.002
+# Ratios are limited to this before they are raised to a power, so that float32 cannot overflow.
+MAX_RATIO = 100.0
+# The steepness of two soft thresholds. The kernels compute these powers by repeated squaring.
+_ALIAS_EXPONENT = 8
+_ALBEDO_EXPONENT = 4
 
 
 @dataclass(frozen=True)
 class NoiseCurve:
-    """The paper's three phase-noise models in one form, each field one value a frequency.
+    """The paper's three phase-noise models in one form. Each array has one value per frequency.
 
-    With q = g0 + g1 a + g2 a^2, sigma is asin(1 / |q|) where |q| > 1, else gamma / a up to
-    `limit`. That is equation 19 (inverse), 21 (tangent) or 22 (quadratic).
+    For amplitude a, let q = g0 + g1 a + g2 a^2. The phase noise is asin(1 / |q|) where |q| > 1.
+    Elsewhere it is gamma / a, up to `limit`. This covers equations 19 (inverse), 21 (tangent) and
+    22 (quadratic).
     """
 
     g0: NDArray
@@ -39,40 +48,46 @@ class NoiseCurve:
         return cls(g0, g1, g2, np.array(settings.noise_a0) * np.pi / 2, np.pi / 2)
 
     def sigma(self, amplitude: NDArray) -> NDArray:
-        """Phase noise in radians, for amplitudes whose first axis is the frequency."""
+        """Return the phase noise in radians, for (frequency, ...) amplitudes in counts."""
         a = amplitude.T
         q = np.abs(self.g0 + a * (self.g1 + a * self.g2))
-        dim = np.minimum(self.gamma / np.maximum(a, 1e-30), self.limit)
+        dim = np.minimum(self.gamma / np.maximum(a, TINY_AMPLITUDE), self.limit)
         return np.where(q > 1, np.arcsin(1 / np.maximum(q, 1)), dim).T
 
 
 def unwrapping_likelihood(costs: NDArray, settings: Settings) -> NDArray:
-    """Equation 15."""
+    """Equation 15: the likelihood of each hypothesis, from its cost."""
     return np.exp(-costs / (2 * settings.unwrapping_variance))
 
 
 def phase_likelihood(amplitude: NDArray, settings: Settings) -> NDArray:
-    """Equation 23."""
+    """Equation 23: the likelihood of each pixel, from (frequency, row, column) amplitudes."""
     sigma = np.maximum(NoiseCurve.of(settings).sigma(amplitude), settings.min_phase_noise)
     return np.exp(-(sigma**2).sum(axis=0) / (2 * settings.phase_variance))
 
 
 def signal_likelihood(snr: NDArray, settings: Settings) -> NDArray:
-    """How sure it is that a filtered pixel holds a signal, and not noise that lines up."""
+    """Return the likelihood that a filtered pixel holds a signal and not only noise."""
     return snr**2 / (snr**2 + settings.signal_snr**2)
 
 
-def alias_factor(least_amplitude: NDArray, alias_amplitude: NDArray, settings: Settings) -> NDArray:
-    """Near 1 where the signal is too strong to have come from one whole wrap farther away."""
-    ratio = np.clip(least_amplitude / (settings.alias_albedo * alias_amplitude), 0, 100)
-    return 1 - (1 - settings.alias_confidence) / (1 + ratio**8)
+def alias_factor(min_amplitude: NDArray, alias_amplitude: NDArray, settings: Settings) -> NDArray:
+    """Return a factor on the confidence, from `alias_confidence` to 1.
 
-
-def weigh_by_brightness(chances: NDArray, albedos: NDArray, settings: Settings) -> NDArray:
-    """Bayes' rule on the albedo that each range would imply: few things outshine white paint.
-
-    Mirrors and retroreflectors do, but their signal is so clean that their chance survives.
+    `min_amplitude` is a lower bound on the pixel's amplitude. `alias_amplitude` is that of a white
+    surface 18.75 m farther away. The factor is near 1 if the first is clearly larger.
     """
-    excess = np.minimum(albedos / settings.max_albedo, 100) ** 4
-    believed = chances * (1 + SHINY_SHARE * excess) / (1 + excess)
-    return believed / (believed.sum(axis=0) + np.maximum(1 - chances.sum(axis=0), LEAST_DOUBT))
+    ratio = np.clip(min_amplitude / (settings.alias_albedo * alias_amplitude), 0, MAX_RATIO)
+    return 1 - (1 - settings.alias_confidence) / (1 + ratio**_ALIAS_EXPONENT)
+
+
+def weigh_by_brightness(probabilities: NDArray, albedos: NDArray, settings: Settings) -> NDArray:
+    """Update (hypothesis, row, column) probabilities by the albedo that each range implies.
+
+    This is Bayes' rule with the prior that few surfaces are brighter than white paint. Mirrors and
+    retroreflectors are, but their signal is so clean that their probability stays high.
+    """
+    excess = np.minimum(albedos / settings.max_albedo, MAX_RATIO) ** _ALBEDO_EXPONENT
+    weighted = probabilities * (1 + SHINY_PRIOR * excess) / (1 + excess)
+    other_ranges = np.maximum(1 - probabilities.sum(axis=0), MIN_ERROR_PROBABILITY)
+    return weighted / (weighted.sum(axis=0) + other_ranges)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 
 def square(radius: int) -> Iterator[tuple[int, int]]:
+    """Yield every offset (dy, dx) of a square window, including (0, 0)."""
     return product(range(-radius, radius + 1), range(-radius, radius + 1))
 
 
 def shifted(planes: NDArray, dy: int, dx: int) -> NDArray:
-    """Each pixel's neighbour at (dy, dx); zero outside the image."""
+    """Return each pixel's neighbour at (dy, dx), for (..., row, column) planes; zero outside."""
     height, width = planes.shape[-2:]
     reach = max(abs(dy), abs(dx))
     padded = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(reach, reach)] * 2)

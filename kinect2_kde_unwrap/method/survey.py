@@ -1,6 +1,7 @@
-"""What holds for a whole frame: its noise, the sensor's own sums, foreign light and a turn.
+"""Measures what is common to a whole frame: noise, the sum model, foreign light and a camera turn.
 
-Each frame is surveyed by itself, from its runs. That is little work, so all back ends share it.
+Foreign light is that of another time-of-flight sensor. Each frame is surveyed independently, from
+its segments. This is little work, so all back ends share this code.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,165 +11,247 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sensor.packet import GAINS
+from ..sensor.packet import FREQUENCIES, GAINS, MHZ_80, MHZ_120, SAMPLES
 from ..settings import Settings
-from . import runs as planes
+from . import segments as planes
 from . import table
-from .adaptive import BLANK_VARIANCE, NOISE_PERCENTILE, NOISE_QUANTILE_OF_UNIT, SEGMENT, quantile
-from .runs import RUN, RUNS_A_ROW
-from .sums import SUM_SCALE, TERMS, differences
+from .adaptive import (
+    BLANK_VARIANCE,
+    NOISE_PERCENTILE,
+    NOISE_STRIP_PX,
+    UNIT_NOISE_QUANTILE,
+    quantile,
+)
+from .segments import SEGMENT_PX, SEGMENTS_PER_ROW, STORED_TERMS
+from .sums import MODEL_TERMS, SUM_SCALE, sum_contrasts
 from .turn import Turn, find_turn
 
-# Rounding the samples to whole counts leaves about half of this.
+# The lowest noise that is reported, in counts. Rounding the samples alone gives about half of it.
 MIN_NOISE = 0.5
-# The quiet quantile of a segment's `SUM_NOISE`, over its variance.
-_SUM_QUANTILE_OF_UNIT = 0.84
-# How large each term may well be, which decides only where the frame does not.
-PRIOR = np.diag(np.tile([100.0, 0.4, 0.3, 0.3], 3) ** -2)
-# The share of a run's signal by which the fit may miss it: at first, and from then on.
-SLACK = (0.1, 0.02, 0.01)
-_FOREIGN_PERCENTILE, _FOREIGN_MARGIN, _LEAST_RUNS = 50, 0.02, 24
-# That noise also weakens the harmonic that the model gives the dimmest pixels.
-_MODEL_MARGIN = 0.1
-# A run whose signal-to-noise power ratio is below this is dim enough to show foreign light.
+# Like `UNIT_NOISE_QUANTILE`, for the planes `SUM_NOISE` and `OFFSET_NOISE`.
+_UNIT_SUM_NOISE_QUANTILE = 0.84
+# A variance of the pixels' fixed offsets appears this many times larger in `OFFSET_NOISE`.
+_OFFSET_VARIANCE_GAIN = 6
+# With fewer usable pairs of segments than this, the sums are not fitted.
+_MIN_SEGMENT_PAIRS = 24
+_MEDIAN = 50
+
+# The plausible size of each term of the sum model. It matters only where the data leave it open.
+_TERM_PRIOR_SIGMAS = [100.0, 0.4, 0.3, 0.3]
+PRIOR_PRECISION = np.diag(np.tile(_TERM_PRIOR_SIGMAS, FREQUENCIES) ** -2)
+# The expected error of the model in each round of the fit, as a share of the amplitude. Tuned.
+FIT_TOLERANCES = (0.1, 0.02, 0.01)
+# A segment's weight is halved when its squared residual is this many times its variance. Tuned.
+CAUCHY_SCALE = 4
+# The noise variance of each term, over that of a component. A third harmonic has the amplitude's
+# noise (1) and three times the phase noise (9), which averages to 5 for each of its parts.
+_TERM_NOISE_GAINS = [0, 1, 5, 5]
+
+# Foreign light is measured on dim segments only: those below this SNR...
 _DIM_SNR = 500.0
-# The sums accuse a run whose ratio is above the first by its noise, but below the second by them.
-_CLEAR_SNR, _ACCUSED_SNR = 150.0, 75.0
-# They make no sense if this share of the worst accused have a range that the table is this sure of.
-_INNOCENT_SHARE, _SURE = 0.7, 0.9
-_MOTION_IN_A_TURN = 0.125
+# ...or, in a bright scene, below this percentile of the power.
+_DIM_PERCENTILE = 25
+# A correlation between two rows up to this share of the sums' variance is put down to chance.
+_FOREIGN_MARGIN = 0.02
+# Noise biases the modelled harmonic of the dimmest pixels. This share of the model's noise
+# variance allows for that. Tuned.
+_MODEL_MARGIN = 0.1
+
+# A segment is suspect if its SNR is above this when computed from sensor noise alone...
+_SUSPECT_MIN_SNR = 150.0
+# ...but below this once the sum residual is counted as noise. Both are tuned.
+_SUSPECT_MAX_DISTURBED_SNR = 75.0
+# The worst one in this many suspect segments is checked...
+_SUSPECTS_PER_CHECKED = 3
+# ...but at least this many. With fewer suspects, the sums are accepted.
+_MIN_CHECKED_SEGMENTS = 12
+# A segment's phasors are consistent if the ranking table gives one range this probability.
+_CONSISTENT_PROBABILITY = 0.9
+# If a larger share of the checked segments is consistent, the sums are ignored. Tuned.
+_MIN_CONSISTENT_SHARE = 0.7
+
+# A turn is undone only to the nearest column. That leaves a harmless residual at every edge, so
+# the weight of motion is multiplied by this. Tuned.
+_MOTION_WEIGHT_IN_TURN = 0.125
+# In a turn, a pixel's estimated fixed offset is limited to this many standard deviations.
+_MAX_OFFSET_SIGMAS = 3
+# Guards a division by the amplitude, in counts.
+_TINY_AMPLITUDE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Deviations are in counts, and variances in units of the noise's."""
+    """What one frame shows of the sensor and its surroundings."""
 
+    # The standard deviation of a 16 MHz phasor component, in counts.
     noise: float
-    sum_model: NDArray = field(default_factory=lambda: np.zeros((3, TERMS)))
-    sum_noise: float = np.inf  # of what the model leaves over; infinite if the sums are ignored
+    # The coefficients of the sum model, as (frequency, term).
+    sum_model: NDArray = field(default_factory=lambda: np.zeros((FREQUENCIES, MODEL_TERMS)))
+    # The standard deviation of a sum residual, in counts. Infinite if the sums are ignored.
+    sum_noise: float = np.inf
+    # The standard deviation of the pixels' fixed offsets, in counts.
     pixel_offset: float = 0.0
-    row_noise: float = 0.0  # of a sum
+    # The standard deviation of the part of a sum's noise that a whole row shares, in counts.
+    row_noise: float = 0.0
+    # The whitened variance that another sensor's light adds to every pixel.
     foreign: float = 0.0
+    # False if the sums are ignored because they contradict the phasors.
     sums_make_sense: bool = True
     turn: Turn = field(default_factory=Turn)
 
     def motion_weight(self, settings: Settings) -> float:
-        """A turn is undone only to half a column. That shows at every edge, and does no harm."""
-        return settings.motion_weight * (_MOTION_IN_A_TURN if self.turn.rate else 1)
+        """Return the factor on the variance due to motion, for this frame."""
+        return settings.motion_weight * (_MOTION_WEIGHT_IN_TURN if self.turn.rate else 1)
 
 
 class Sampler(Protocol):
-    """A back end's way to `runs.measure_runs`, `fit_sums` and `turn.measure_misfits`."""
+    """A back end's versions of `measure_segments`, `fit_sums` and `measure_misfits` for a frame."""
 
-    def runs(self, turn: Turn) -> NDArray: ...
-    def fit_sums(self, runs: NDArray, variance: float) -> tuple[NDArray, NDArray]: ...
+    def segments(self, turn: Turn) -> NDArray: ...
+    def fit_sums(self, segments: NDArray, variance: float) -> tuple[NDArray, NDArray]: ...
     def misfits(
         self, turn: Turn, chosen: NDArray, rates: NDArray, model: NDArray, scales: NDArray
     ) -> NDArray: ...
 
 
-def _quiet(squares: NDArray) -> float:
-    """Edges and shot noise only raise a variance, hence a low quantile."""
-    segments = squares.reshape(-1, SEGMENT // RUN) @ np.full(SEGMENT // RUN, RUN / SEGMENT)
-    return quantile(segments[segments > BLANK_VARIANCE], NOISE_PERCENTILE)
-
-
-def fit_sums(runs: NDArray, variance: float, shared: float = 0.0) -> tuple[NDArray, NDArray]:
-    """The sensor's own sums as (frequency, term), and what they leave over as (frequency, run).
-
-    `variance` is that of a quiet run. What the three sums have in common counts `shared` times.
-    """
-    terms = np.ones((3, TERMS, runs.shape[1]))
-    terms[:, 1:] = runs[planes.SUM_TERMS : planes.PHASORS].reshape(3, TERMS - 1, -1)
-    flat, sums, power = terms.reshape(3 * TERMS, -1), runs[: planes.SUM_TERMS], runs[planes.POWER]
-    mixing = np.eye(3) - (1 - shared) / 3
-    pairs, mixed = mixing.repeat(TERMS, 0).repeat(TERMS, 1), (mixing @ sums)[..., None]
-    misses: NDArray | float = 0.0
-    for slack in SLACK:
-        # Cauchy's weights, so that moving edges teach nothing.
-        weighted = flat / (variance + slack**2 * power + misses)
-        known = (weighted.reshape(terms.shape) @ mixed).ravel()
-        model = np.linalg.solve(weighted @ flat.T * pairs + PRIOR, known).reshape(3, 1, TERMS)
-        left = sums - (model @ terms)[:, 0]
-        misses = (mixing @ left * left).sum(axis=0) / 4
-    return model[:, 0], left
-
-
-def _phasors_agree(runs: NDArray, snr: NDArray) -> bool:
-    parts = runs[planes.PHASORS : planes.POWER]
-    cell, _ = table.locate((parts[::2] + 1j * parts[1::2]) * np.reshape(GAINS, (3, 1)), snr)
-    return bool(np.mean(table.load_table()[cell, 1] > _SURE * 255) > _INNOCENT_SHARE)
-
-
-def _make_sense(runs: NDArray, quiet: float, claimed: NDArray) -> bool:
-    """Motion and foreign light spoil the phasors too. Where the sums claim the most harm and the
-    three frequencies agree all the same, the sensor has a flaw that the model lacks."""
-    signal = np.square(runs[planes.PHASORS : planes.POWER]).sum(axis=0)
-    accused = np.flatnonzero((signal > _CLEAR_SNR * quiet) & (signal < _ACCUSED_SNR * claimed))
-    if accused.size < _LEAST_RUNS // 2:
-        return True
-    order = np.argsort(signal[accused] / claimed[accused])
-    worst = accused[order[: max(_LEAST_RUNS // 2, accused.size // 3)]]
-    return not _phasors_agree(runs[:, worst], signal[worst] / quiet)
-
-
-def _survey_runs(sampler: Sampler, runs: NDArray, settings: Settings, min_noise: float) -> Survey:
-    measured = (_quiet(runs[planes.PHASOR_NOISE]) / NOISE_QUANTILE_OF_UNIT) ** 0.5
-    noise = max(settings.sensor_noise or measured, min_noise)
-    if settings.noise_model != "measured":
-        return Survey(noise)
-    white = max(_quiet(runs[planes.SUM_NOISE]) / _SUM_QUANTILE_OF_UNIT, noise**2)
-    offsets = _quiet(runs[planes.OFFSET_NOISE]) / _SUM_QUANTILE_OF_UNIT - white
-
-    # The upper runs, then the lower ones, of the pairs that are neither blank nor saturated.
-    paired = runs.reshape(len(runs), -1, 2, RUNS_A_ROW).swapaxes(1, 2).reshape(len(runs), 2, -1)
-    sound = (paired[planes.SUM_NOISE] > BLANK_VARIANCE).all(axis=0)
-    if np.count_nonzero(sound) < _LEAST_RUNS:
-        return Survey(noise)
-    runs = (paired if sound.all() else paired[..., sound]).reshape(len(runs), -1)
-    model, left = sampler.fit_sums(runs, white / RUN)
-    # The model is evaluated on noisy phasors, and a third harmonic triples their phase noise.
-    added = noise**2 * float((model**2 @ [0, 1, 5, 5]).mean())
-    # What the sums have beyond the phasors' noise may be a column's own, and so in both rows.
-    chance = _FOREIGN_MARGIN * white + _MODEL_MARGIN * added + 2 * (white - noise**2) / RUN
-    white += added
-
-    upper, lower = differences(left).reshape(2, 2, -1).swapaxes(0, 1)
-    power = runs[planes.POWER, : upper.shape[1]]
-    dim = power <= max(_DIM_SNR * noise**2, quantile(power, 25))
-    apart = np.square(upper - lower).sum(axis=0)[dim] / 4
-    # The median of such a square is log 2 of its mean. Shot noise may double a run's own.
-    rows = max(0.0, quantile(apart, 50) / np.log(2) - 2 * white / RUN)
-    shared = (upper * lower).sum(axis=0) / 2 - settings.harmonic**2 / 2 * power
-    foreign = quantile(shared[dim], _FOREIGN_PERCENTILE) - chance - rows / 2
-    found = Survey(
-        noise,
-        model,
-        (white + rows) ** 0.5,
-        (max(offsets, 0.0) / 6) ** 0.5,
-        rows**0.5,
-        settings.foreign_weight * max(foreign, 0.0) / noise**2,
-    )
-    claimed = settings.motion_weight * (shared - white) + found.foreign * noise**2
-    if _make_sense(runs, noise**2 / RUN + rows, np.tile(claimed, 2)):
-        return found
-    return replace(found, sum_noise=np.inf, foreign=0.0, sums_make_sense=False)
-
-
 def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -> Survey:
-    runs = sampler.runs(Turn())
-    found = _survey_runs(sampler, runs, settings, min_noise)
-    sound = runs[: planes.PHASORS].compress(runs[planes.SUM_NOISE] > BLANK_VARIANCE, axis=1)
-    if settings.noise_model != "measured" or not sound.size:
+    """Survey one frame. If the camera turned, it is surveyed again with the turn undone."""
+    segments = sampler.segments(Turn())
+    found = _survey_segments(sampler, segments, settings, min_noise)
+    is_usable = segments[planes.SUM_NOISE] > BLANK_VARIANCE
+    usable = segments[: planes.PHASORS].compress(is_usable, axis=1)
+    if settings.noise_model != "measured" or not usable.size:
         return found
-    level = quantile(sound[: planes.SUM_TERMS].sum(axis=0), 50) / (9 * SUM_SCALE)
-    still = Turn(0.0, 0.0, level, 3 * found.pixel_offset)
-    balance = quantile(sound[planes.SUM_TERMS + 6] / (sound[planes.SUM_TERMS] + 1e-6), 50)
+
+    mean_sample = quantile(usable[: planes.SUM_TERMS].sum(axis=0), _MEDIAN) / (SAMPLES * SUM_SCALE)
+    still = Turn(level=mean_sample, offset_limit=_MAX_OFFSET_SIGMAS * found.pixel_offset)
+    amplitudes = usable[planes.SUM_TERMS :: STORED_TERMS]
+    balance = quantile(amplitudes[MHZ_120] / (amplitudes[MHZ_80] + _TINY_AMPLITUDE), _MEDIAN)
     scales = np.array([1 / found.sum_noise, balance / found.noise, 1 / found.noise])
     misfits = partial(sampler.misfits, still, model=found.sum_model, scales=scales)
-    rate, shear = find_turn(runs, found.noise, misfits)
+    rate, shear = find_turn(segments, found.noise, misfits)
     if not rate:
         return found
     turn = replace(still, rate=rate, shear=shear)
-    aligned = _survey_runs(sampler, sampler.runs(turn), settings, min_noise)
+    aligned = _survey_segments(sampler, sampler.segments(turn), settings, min_noise)
     return replace(aligned, pixel_offset=found.pixel_offset, turn=turn)
+
+
+def fit_sums(segments: NDArray, variance: float, shared: float = 0.0) -> tuple[NDArray, NDArray]:
+    """Fit the sum model by iteratively reweighted least squares.
+
+    Returns the model as (frequency, term), and the residuals as (frequency, segment). `variance`
+    is that of an undisturbed segment's sum. `shared` is the weight of the part that the three
+    sums have in common, which includes the pixels' fixed offsets.
+    """
+    terms = np.ones((FREQUENCIES, MODEL_TERMS, segments.shape[1]))
+    stored_terms = segments[planes.SUM_TERMS : planes.PHASORS]
+    terms[:, 1:] = stored_terms.reshape(FREQUENCIES, STORED_TERMS, -1)
+    design = terms.reshape(FREQUENCIES * MODEL_TERMS, -1)
+    sums, power = segments[: planes.SUM_TERMS], segments[planes.POWER]
+    centring = np.eye(FREQUENCIES) - (1 - shared) / FREQUENCIES
+    term_centring = centring.repeat(MODEL_TERMS, 0).repeat(MODEL_TERMS, 1)
+    centred_sums = (centring @ sums)[..., None]
+    outlier_variance: NDArray | float = 0.0
+    for tolerance in FIT_TOLERANCES:
+        # Cauchy weights keep moving edges from biasing the model.
+        weighted = design / (variance + tolerance**2 * power + outlier_variance)
+        normal_matrix = weighted @ design.T * term_centring + PRIOR_PRECISION
+        right_side = (weighted.reshape(terms.shape) @ centred_sums).ravel()
+        model = np.linalg.solve(normal_matrix, right_side).reshape(FREQUENCIES, 1, MODEL_TERMS)
+        residuals = sums - (model @ terms)[:, 0]
+        outlier_variance = (centring @ residuals * residuals).sum(axis=0) / CAUCHY_SCALE
+    return model[:, 0], residuals
+
+
+def _survey_segments(
+    sampler: Sampler, segments: NDArray, settings: Settings, min_noise: float
+) -> Survey:
+    """Measure everything but the turn."""
+    measured = (_low_variance(segments[planes.PHASOR_NOISE]) / UNIT_NOISE_QUANTILE) ** 0.5
+    noise = max(settings.sensor_noise or measured, min_noise)
+    if settings.noise_model != "measured":
+        return Survey(noise)
+    sum_variance = _low_variance(segments[planes.SUM_NOISE]) / _UNIT_SUM_NOISE_QUANTILE
+    sum_variance = max(sum_variance, noise**2)
+    with_offsets = _low_variance(segments[planes.OFFSET_NOISE]) / _UNIT_SUM_NOISE_QUANTILE
+    offset_variance = max(with_offsets - sum_variance, 0.0) / _OFFSET_VARIANCE_GAIN
+
+    segments = _usable_pairs(segments)
+    pair_count = segments.shape[1] // 2
+    if pair_count < _MIN_SEGMENT_PAIRS:
+        return Survey(noise)
+    model, residuals = sampler.fit_sums(segments, sum_variance / SEGMENT_PX)
+    # The model is evaluated on noisy phasors, which adds noise to the residuals.
+    model_variance = noise**2 * float((model**2 @ _TERM_NOISE_GAINS).mean())
+    # Noise that the sums have but the phasors do not may belong to a column, and so to both rows.
+    column_variance = 2 * (sum_variance - noise**2) / SEGMENT_PX
+    margin = _FOREIGN_MARGIN * sum_variance + _MODEL_MARGIN * model_variance + column_variance
+    sum_variance += model_variance
+
+    # Foreign light is the same in both rows of a pair. Row noise differs between them.
+    upper, lower = sum_contrasts(residuals).reshape(2, 2, -1).swapaxes(0, 1)
+    power = segments[planes.POWER, :pair_count]
+    dim = power <= max(_DIM_SNR * noise**2, quantile(power, _DIM_PERCENTILE))
+    variances = np.square(upper - lower).mean(axis=0)[dim] / 2
+    # These are exponentially distributed, so their median is log(2) times their mean. Shot noise
+    # may double the variance that a segment has without any row noise.
+    mean_variance = quantile(variances, _MEDIAN) / np.log(2)
+    row_variance = max(0.0, mean_variance - 2 * sum_variance / SEGMENT_PX)
+    covariance = (upper * lower).mean(axis=0) - settings.harmonic**2 / 2 * power
+    foreign_variance = quantile(covariance[dim], _MEDIAN) - margin - row_variance / 2
+    found = Survey(
+        noise,
+        sum_model=model,
+        sum_noise=(sum_variance + row_variance) ** 0.5,
+        pixel_offset=offset_variance**0.5,
+        row_noise=row_variance**0.5,
+        foreign=settings.foreign_weight * max(foreign_variance, 0.0) / noise**2,
+    )
+    disturbance = settings.motion_weight * (covariance - sum_variance) + found.foreign * noise**2
+    segment_variance = noise**2 / SEGMENT_PX + row_variance
+    if _sums_contradict_phasors(segments, segment_variance, np.tile(disturbance, 2)):
+        return replace(found, sum_noise=np.inf, foreign=0.0, sums_make_sense=False)
+    return found
+
+
+def _low_variance(variances: NDArray) -> float:
+    """Average the segments' variances over strips, and return `NOISE_PERCENTILE` of the strips."""
+    per_strip = NOISE_STRIP_PX // SEGMENT_PX
+    strips = variances.reshape(-1, per_strip) @ np.full(per_strip, 1 / per_strip)
+    return quantile(strips[strips > BLANK_VARIANCE], NOISE_PERCENTILE)
+
+
+def _usable_pairs(segments: NDArray) -> NDArray:
+    """Keep the vertical pairs of segments in which neither is blank or saturated.
+
+    The result is (plane, segment), with all upper segments first and then all lower ones.
+    """
+    plane_count = len(segments)
+    by_pair_of_rows = segments.reshape(plane_count, -1, 2, SEGMENTS_PER_ROW)
+    pairs = by_pair_of_rows.swapaxes(1, 2).reshape(plane_count, 2, -1)
+    usable = (pairs[planes.SUM_NOISE] > BLANK_VARIANCE).all(axis=0)
+    return (pairs if usable.all() else pairs[..., usable]).reshape(plane_count, -1)
+
+
+def _sums_contradict_phasors(segments: NDArray, variance: float, disturbance: NDArray) -> bool:
+    """Detect a sensor flaw that the sum model does not cover.
+
+    Real motion or foreign light corrupts the phasors as well as the sums. So if the three
+    frequencies still agree in the segments whose sums look worst, the sums cannot be used.
+    `variance` is a segment's noise, and `disturbance` is what each segment's sums add to it.
+    """
+    components = segments[planes.PHASORS : planes.POWER]
+    signal = np.square(components).sum(axis=0)
+    is_strong = signal > _SUSPECT_MIN_SNR * variance
+    suspects = np.flatnonzero(is_strong & (signal < _SUSPECT_MAX_DISTURBED_SNR * disturbance))
+    if suspects.size < _MIN_CHECKED_SEGMENTS:
+        return False
+    worst_first = suspects[np.argsort(signal[suspects] / disturbance[suspects])]
+    checked = worst_first[: max(_MIN_CHECKED_SEGMENTS, suspects.size // _SUSPECTS_PER_CHECKED)]
+    real, imaginary = components[::2, checked], components[1::2, checked]
+    phasors = (real + 1j * imaginary) * np.reshape(GAINS, (-1, 1))
+    cell, _ = table.locate(phasors, signal[checked] / variance)
+    probability = table.load_table()[cell, table.FIRST_PROBABILITY]
+    consistent = probability > _CONSISTENT_PROBABILITY * table.PROBABILITY_STEPS
+    return bool(np.mean(consistent) > _MIN_CONSISTENT_SHARE)

@@ -1,4 +1,4 @@
-"""What a decoder must know of one sensor: its phase offsets and its lens."""
+"""The calibration of one sensor: its phase offsets and its lens."""
 
 import math
 from dataclasses import asdict, astuple, dataclass, fields, replace
@@ -8,17 +8,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, brief
-from .packet import HEIGHT, WIDTH
+from .packet import FREQUENCIES, HEIGHT, WIDTH
 
+# Radians per count of the P0 tables, which hold each pixel's phase offsets.
 EXACT_P0_SCALE = math.pi / 32768
+# libfreenect2 rounds that scale, which biases its depth by about 13 mm.
 LIBFREENECT2_P0_SCALE = 0.000031 * math.pi
 
+# The size of the device's reply with the P0 tables, and where each frequency's table starts in it.
 P0_REPLY_BYTES = 1_302_572
-_P0_OFFSETS = (34, 434_214, 868_394)
+_P0_OFFSETS_BYTES = (34, 434_214, 868_394)
+
+# Limits that only a wrong file exceeds. The IR camera's focal length is about 365 pixels.
+_MIN_FOCAL_PX = 100
+_MAX_FOCAL_PX = 1000
+_MAX_DEPTH_SHIFT_M = 0.5
+_MAX_TERM = 1e30
+
+# OpenCV's distortion coefficients are k1 k2 p1 p2, then optionally k3, then k4 k5 k6.
+_MIN_COEFFICIENTS = 4
+_MAX_COEFFICIENTS = 8
+_RATIONAL_TERMS = ("k4", "k5", "k6")
 
 
 class Lens:
-    """What ROS's CameraInfo needs, of a class with `fx` to `cy` and OpenCV's coefficients."""
+    """Provides the matrices of ROS's CameraInfo.
+
+    A subclass must have `fx`, `fy`, `cx`, `cy` and OpenCV's eight distortion coefficients.
+    """
 
     @property
     def matrix(self: Any) -> NDArray[np.float64]:
@@ -60,10 +77,10 @@ class Intrinsics(Lens):
     def __post_init__(self) -> None:
         for field, value in zip(fields(self), astuple(self), strict=True):
             is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-            if not is_number or not abs(value) < 1e30:
+            if not is_number or not abs(value) < _MAX_TERM:
                 raise InputError(f"intrinsics: {field.name} is {brief(value)}, not a finite number")
             object.__setattr__(self, field.name, float(value))
-        if not (100 <= self.fx <= 1000 and 100 <= self.fy <= 1000):
+        if not all(_MIN_FOCAL_PX <= focal <= _MAX_FOCAL_PX for focal in (self.fx, self.fy)):
             raise InputError(
                 f"intrinsics: focal lengths {self.fx:g}, {self.fy:g} are not those of the "
                 "IR camera (about 365 pixels)"
@@ -89,7 +106,8 @@ class Intrinsics(Lens):
         if k.size != 9:
             raise InputError(f"intrinsics: the camera matrix has {k.size} numbers, not 9")
         k1, k2, p1, p2, k3, k4, k5, k6 = coefficients(d, model)
-        return cls(*map(float, (k[0], k[4], k[2], k[5], k1, k2, k3, p1, p2, k4, k5, k6)))
+        (fx, _, cx), (_, fy, cy), _ = k.reshape(3, 3)
+        return cls(*map(float, (fx, fy, cx, cy, k1, k2, k3, p1, p2, k4, k5, k6)))
 
     @property
     def is_rational(self) -> bool:
@@ -97,19 +115,21 @@ class Intrinsics(Lens):
 
     @property
     def terms(self) -> dict[str, float]:
-        """The device's nine, and the rational model's three if they are used."""
-        return dict(list(asdict(self).items())[: 12 if self.is_rational else 9])
+        """The device's nine terms by name, and the rational model's three if they are used."""
+        unused = () if self.is_rational else _RATIONAL_TERMS
+        return {name: value for name, value in asdict(self).items() if name not in unused}
 
 
 def coefficients(distortion: NDArray, model: object = "plumb_bob") -> list[float]:
-    """OpenCV's first eight, from a list that may be shorter or end in zeros."""
+    """Return OpenCV's first eight coefficients, from a list that may be shorter or end in zeros."""
     d = np.ravel(distortion)
-    if model not in ("plumb_bob", "rational_polynomial") or d.size < 4 or np.any(d[8:] != 0):
+    is_known_model = model in ("plumb_bob", "rational_polynomial")
+    if not is_known_model or d.size < _MIN_COEFFICIENTS or np.any(d[_MAX_COEFFICIENTS:] != 0):
         raise InputError(
             "intrinsics: distortion must be plumb_bob (k1 k2 p1 p2 k3) or rational_polynomial "
             "(also k4 k5 k6)"
         )
-    return [*d.tolist(), 0.0, 0.0, 0.0, 0.0][:8]
+    return (d.tolist() + [0.0] * _MAX_COEFFICIENTS)[:_MAX_COEFFICIENTS]
 
 
 # The sensor that the paper's dataset was recorded with.
@@ -120,7 +140,11 @@ PAPER_INTRINSICS = Intrinsics(
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`p0` is the device's three tables, mirrored. `depth_shift_m` is iai_kinect2's depthShift."""
+    """Everything that a decoder needs to know about one sensor.
+
+    `p0` is the device's phase-offset tables, as (frequency, row, column), mirrored. `depth_shift_m`
+    is iai_kinect2's depthShift, which is added to every depth.
+    """
 
     p0: NDArray[np.uint16]
     intrinsics: Intrinsics
@@ -128,33 +152,34 @@ class Calibration:
     depth_shift_m: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.p0.shape != (3, HEIGHT, WIDTH) or self.p0.dtype != np.uint16:
+        if self.p0.shape != (FREQUENCIES, HEIGHT, WIDTH) or self.p0.dtype != np.uint16:
             raise InputError(
                 f"P0 tables are {self.p0.dtype} {self.p0.shape}, not uint16 (3, {HEIGHT}, {WIDTH})"
             )
         check_depth_shift(self.depth_shift_m)
 
     def phase_offsets(self, scale: float) -> NDArray[np.float64]:
-        """The offset p0 of each frequency and unmirrored pixel, in radians."""
+        """Return the offsets p0 in radians, as (frequency, row, column), unmirrored."""
         return self.p0[..., ::-1] * np.float64(-scale)
 
 
 def check_depth_shift(shift_m: float) -> float:
-    if not abs(shift_m) < 0.5:
+    if not abs(shift_m) < _MAX_DEPTH_SHIFT_M:
         raise InputError(f"depthShift of {shift_m * 1000:g} mm is not plausible")
     return shift_m
 
 
 def p0_from_reply(reply: bytes) -> NDArray[np.uint16]:
-    """The three tables within the device's P0 reply."""
+    """Extract the three tables from the device's P0 reply."""
     if len(reply) < P0_REPLY_BYTES:
         raise InputError(f"the P0 reply has {len(reply)} bytes, expected {P0_REPLY_BYTES}")
-    tables = [np.frombuffer(reply, "<u2", HEIGHT * WIDTH, offset) for offset in _P0_OFFSETS]
-    return np.reshape(tables, (3, HEIGHT, WIDTH))
+    tables = [np.frombuffer(reply, "<u2", HEIGHT * WIDTH, offset) for offset in _P0_OFFSETS_BYTES]
+    return np.reshape(tables, (FREQUENCIES, HEIGHT, WIDTH))
 
 
 def p0_to_reply(p0: NDArray[np.uint16]) -> bytes:
+    """Build a P0 reply that holds these tables. Its other bytes are zero."""
     reply = bytearray(P0_REPLY_BYTES)
-    for table, offset in zip(p0, _P0_OFFSETS, strict=True):
+    for table, offset in zip(p0, _P0_OFFSETS_BYTES, strict=True):
         reply[offset : offset + table.nbytes] = table.astype("<u2").tobytes()
     return bytes(reply)

@@ -1,4 +1,4 @@
-"""A live Kinect v2, through the shim over the user's libfreenect2."""
+"""Access to a live Kinect v2, through a small C shim around the user's libfreenect2."""
 
 import array
 import ctypes
@@ -13,8 +13,9 @@ from .calibration import P0_REPLY_BYTES, Calibration, Intrinsics, p0_from_reply
 from .packet import PACKET_BYTES
 
 SHIM_SOURCE = Path(__file__).with_name("shim.cpp")
+# What `k2_abi_version` in shim.cpp returns. Shims that were built earlier still work.
 _ABI_VERSION = 3
-_LACKS = {
+_OLD_VERSION_FAULTS = {
     1: "without colour and unable to restart a stalled sensor",
     2: "which sets the exposure too early, hides errors and can cut off another program",
 }
@@ -24,7 +25,12 @@ USBFS_ADVICE = (
     f"echo 128 | sudo tee {USBFS_MEMORY}"
 )
 EXPOSURE_MODES = ("auto", "flicker_free", "manual")
-# By the shim's `Status`.
+# The size of the buffer for a serial number or an error message.
+_TEXT_BYTES = 1024
+# How many floats `k2_calibration` and `k2_color_calibration` write.
+_IR_VALUES = 9
+_COLOR_VALUES = 26
+# The message for each value of `Status` in shim.cpp.
 _FAILURES = {
     1: "no Kinect v2 found; check its power supply, and that it is on a USB 3 port",
     2: "no permission to use the Kinect v2; install libfreenect2's udev rule "
@@ -44,6 +50,7 @@ def shim_path() -> Path:
 
 
 def load_shim() -> ctypes.CDLL:
+    """Load the shim and declare its functions, or raise `UnavailableError` with advice."""
     path = shim_path()
     advice = "install libfreenect2, then run 'kinect2-kde build-shim'"
     if not path.exists():
@@ -55,7 +62,7 @@ def load_shim() -> ctypes.CDLL:
         raise UnavailableError(
             f"the libfreenect2 shim does not load ({error}); {advice}"
         ) from error
-    if version not in (*_LACKS, _ABI_VERSION):
+    if version not in (*_OLD_VERSION_FAULTS, _ABI_VERSION):
         raise UnavailableError(f"the libfreenect2 shim {path} is of another version; {advice}")
     pointer, size = ctypes.c_void_p, ctypes.c_size_t
     shim.k2_calibration.argtypes, shim.k2_calibration.restype = [pointer] * 3 + [size], size
@@ -75,20 +82,21 @@ def load_shim() -> ctypes.CDLL:
 
 
 def outdated_advice(shim: ctypes.CDLL) -> str:
-    """Empty if the shim is current."""
-    if not (lack := _LACKS.get(shim.k2_abi_version())):
+    """Return advice to rebuild the shim, or an empty string if it is current."""
+    if not (fault := _OLD_VERSION_FAULTS.get(shim.k2_abi_version())):
         return ""
-    return f"the libfreenect2 shim is an old one, {lack}; rebuild it with 'kinect2-kde build-shim'"
+    return f"the libfreenect2 shim is an old one, {fault}; rebuild it with 'kinect2-kde build-shim'"
 
 
-def _explained(errors: str) -> str:
-    # Older versions of libusb report a lack of memory as an error of input or output.
-    starved = re.search("failed to submit transfer: LIBUSB_ERROR_(NO_MEM|IO)", errors)
-    return f"{errors} It may be memory: {USBFS_ADVICE}" if starved else errors
+def _with_advice(errors: str) -> str:
+    """Append advice to libfreenect2's errors, if they suggest a lack of USB memory."""
+    # Older versions of libusb report a fault of memory as an error of input or output.
+    out_of_memory = re.search("failed to submit transfer: LIBUSB_ERROR_(NO_MEM|IO)", errors)
+    return f"{errors} It may be memory: {USBFS_ADVICE}" if out_of_memory else errors
 
 
 class Exposure(ctypes.Structure):
-    """Of the colour camera. Mode 0 leaves it off; the others are `EXPOSURE_MODES`, from 1."""
+    """The colour camera's exposure. Mode 0 is off, and modes from 1 are `EXPOSURE_MODES`."""
 
     _fields_ = (
         ("mode", ctypes.c_int),
@@ -97,7 +105,9 @@ class Exposure(ctypes.Structure):
 
 
 class Reading(NamedTuple):
-    data: array.array  # which rclpy takes without a copy
+    """A depth packet or a colour frame, with the device's clock and frame counter."""
+
+    data: array.array  # rclpy accepts this type without a copy
     ticks: int
     sequence: int
     is_color: bool
@@ -108,23 +118,23 @@ class Device:
 
     def __init__(self, shim: ctypes.CDLL, serial: str = "", color: Exposure | None = None) -> None:
         self._shim, self._handle = shim, ctypes.c_void_p()
-        self._is_old = shim.k2_abi_version() == 1
-        self.has_color = bool(color and color.mode) and not self._is_old
+        self._is_version_1 = shim.k2_abi_version() == 1
+        self.has_color = bool(color and color.mode) and not self._is_version_1
         self._buffer: array.array | None = None
-        text = ctypes.create_string_buffer(1024)
+        text = ctypes.create_string_buffer(_TEXT_BYTES)
         results = ctypes.byref(self._handle), text, len(text)
-        if self._is_old:
+        if self._is_version_1:
             status = shim.k2_open(serial.encode(), *results)
         else:
             status = shim.k2_start(serial.encode(), ctypes.byref(color or Exposure()), *results)
         detail = text.value.decode(errors="replace").strip()
         if status:
             failure = _FAILURES[status].format(serial=serial)
-            raise UnavailableError(f"{failure} ({_explained(detail)})" if detail else failure)
+            raise UnavailableError(f"{failure} ({_with_advice(detail)})" if detail else failure)
         self.serial = detail
 
     def adjust(self, color: Exposure, led_levels: tuple[int, int]) -> None:
-        """While it streams. A negative level leaves that LED as it is."""
+        """Set the exposure and the LEDs while streaming. A negative level leaves an LED as is."""
         if advice := outdated_advice(self._shim):
             raise UnavailableError(f"the exposure and the LEDs cannot be changed: {advice}")
         levels = (ctypes.c_int * 2)(*led_levels)
@@ -132,20 +142,20 @@ class Device:
             raise UnavailableError(_FAILURES[status])
 
     def errors(self) -> str:
-        """What libfreenect2 has logged since it was last asked."""
-        text = ctypes.create_string_buffer(1024)
+        """Return the errors that libfreenect2 has logged since the last call."""
+        text = ctypes.create_string_buffer(_TEXT_BYTES)
         if not outdated_advice(self._shim):
             self._shim.k2_errors(text, len(text))
-        return _explained(text.value.decode(errors="replace").strip())
+        return _with_advice(text.value.decode(errors="replace").strip())
 
     def calibration(self) -> Calibration:
-        values, reply = (ctypes.c_float * 9)(), ctypes.create_string_buffer(P0_REPLY_BYTES)
+        values, reply = (ctypes.c_float * _IR_VALUES)(), ctypes.create_string_buffer(P0_REPLY_BYTES)
         size = self._shim.k2_calibration(self._handle, values, reply, len(reply))
         return Calibration(p0_from_reply(reply.raw[:size]), Intrinsics(*values), self.serial)
 
     def color_values(self) -> tuple[float, ...]:
-        """The factory's 26 numbers, if `has_color`."""
-        values = (ctypes.c_float * 26)()
+        """Return the colour camera's factory calibration. It needs `has_color`."""
+        values = (ctypes.c_float * _COLOR_VALUES)()
         self._shim.k2_color_calibration(self._handle, values)
         return tuple(values)
 
@@ -160,7 +170,7 @@ class Device:
         data = self._buffer = self._buffer or array.array("B", [0]) * PACKET_BYTES
         ticks, sequence, is_color = ctypes.c_uint32(), ctypes.c_uint32(), ctypes.c_int()
         into = data.buffer_info()[0], len(data), ctypes.byref(ticks), ctypes.byref(sequence)
-        if self._is_old:
+        if self._is_version_1:
             size = self._shim.k2_read(self._handle, *into, timeout_ms)
         else:
             size = self._shim.k2_next(self._handle, *into, timeout_ms, ctypes.byref(is_color))

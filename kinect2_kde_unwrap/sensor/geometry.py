@@ -11,12 +11,22 @@ from ..errors import InputError
 from .calibration import LIBFREENECT2_P0_SCALE, Calibration, Intrinsics
 from .packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
 
-# The light source's place on the optical frame's x axis.
+# The position of the light source on the optical frame's x axis.
 LIGHT_X_M = -0.045
-# Amplitude of a white surface facing the sensor at 1 m, on the optical axis.
+# The amplitude, in counts, of a white surface that faces the sensor at 1 m on the optical axis.
 WHITE_AMPLITUDE = 1625.0
-_BLOCK = 16384  # pixels whose intermediate results stay in cache
-_MAX_LOST_PIXELS = 0.2
+# The planes of `rays_of`.
+RAY_X, RAY_Y, RAY_LENGTH = range(3)
+# Pixels are undistorted in blocks of this size, so that intermediate results stay in the cache.
+_BLOCK_PIXELS = 16384
+# Newton's method stops after this many steps, or at this squared error in normalised coordinates.
+_MAX_NEWTON_STEPS = 12
+_MAX_SQUARED_ERROR = 1e-10
+# A lens model that cannot be inverted for a larger share of the pixels is refused.
+_MAX_LOST_SHARE = 0.2
+# A rectified pixel stays empty if its source pixel's ray is further from its own than this. That
+# happens where the lens model folds back on itself.
+_MAX_RECTIFY_ERROR_PX = 2
 
 
 def _radial(lens: Any, r2: NDArray) -> NDArray:
@@ -29,7 +39,7 @@ def _denominator(lens: Any, r2: NDArray) -> NDArray:
 
 
 def distort(lens: Any, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
-    """For any lens with OpenCV's eight coefficients as its attributes."""
+    """Distort normalised image coordinates. `lens` has OpenCV's eight coefficients."""
     r2 = x * x + y * y
     radial = _radial(lens, r2)
     return (
@@ -40,15 +50,16 @@ def distort(lens: Any, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
 
 def undistort(lens: Intrinsics, xd: NDArray, yd: NDArray) -> tuple[NDArray, NDArray]:
     """Invert `distort` by Newton's method; NaN where the lens model has no inverse."""
-    blocks = (np.array_split(each.ravel(), 1 + each.size // _BLOCK) for each in (xd, yd))
+    blocks = (np.array_split(each.ravel(), 1 + each.size // _BLOCK_PIXELS) for each in (xd, yd))
     x, y = np.hstack([_undistort_block(lens, *pair) for pair in zip(*blocks, strict=True)])
     return x.reshape(xd.shape), y.reshape(xd.shape)
 
 
 def _undistort_block(lens: Intrinsics, xd: NDArray, yd: NDArray) -> NDArray:
-    found, todo, u, v = np.full((2, xd.size), np.nan), np.arange(xd.size), xd, yd
+    found = np.full((2, xd.size), np.nan)
+    todo, u, v = np.arange(xd.size), xd, yd
     with np.errstate(all="ignore"):
-        for _ in range(12):
+        for _ in range(_MAX_NEWTON_STEPS):
             du, dv = distort(lens, u, v)
             du, dv = du - xd[todo], dv - yd[todo]
             r2 = u * u + v * v
@@ -57,13 +68,14 @@ def _undistort_block(lens: Intrinsics, xd: NDArray, yd: NDArray) -> NDArray:
             if lens.is_rational:
                 slope -= 2 * radial * (lens.k4 + r2 * (2 * lens.k5 + 3 * r2 * lens.k6))
                 slope /= _denominator(lens, r2)
+            # The Jacobian of `distort` is [[a, b], [b, c]].
             a = radial + slope * u * u + 2 * lens.p1 * v + 6 * lens.p2 * u
             b = slope * u * v + 2 * (lens.p1 * u + lens.p2 * v)
             c = radial + slope * v * v + 6 * lens.p1 * v + 2 * lens.p2 * u
             det = a * c - b * b
             u, v = u - (c * du - b * dv) / det, v - (a * dv - b * du) / det
             # A root where the model has folded back on itself is not the pixel's ray.
-            done = (du * du + dv * dv < 1e-10) & (det > 0) & (radial > 0)
+            done = (du * du + dv * dv < _MAX_SQUARED_ERROR) & (det > 0) & (radial > 0)
             found[:, todo[done]] = u[done], v[done]
             todo, u, v = todo[~done], u[~done], v[~done]
             if not todo.size:
@@ -73,7 +85,10 @@ def _undistort_block(lens: Intrinsics, xd: NDArray, yd: NDArray) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """Per-pixel tables. A pixel's ray is (ray_x, ray_y, 1); NaN if it measures nothing."""
+    """The IR camera's per-pixel tables, each as (row, column).
+
+    A pixel's ray is (ray_x, ray_y, 1). It is NaN if the pixel has no measurement.
+    """
 
     lens: Intrinsics
     ray_x: NDArray[np.float64]
@@ -83,23 +98,27 @@ class Camera:
     rectify_source: NDArray[np.int32]
 
     def depth_from_range(self, range_m: NDArray) -> NDArray[np.float64]:
-        """Depth along the optical axis, from half the path light-surface-lens."""
+        """Convert range, which is half the path from light to lens, to depth along the axis."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return range_m**2 / (range_m * self.ray_length - LIGHT_X_M / 2 * self.ray_x)
 
     def rectify(self, image: NDArray, fill: float) -> NDArray:
+        """Undistort an image by nearest neighbour. Pixels without a source get `fill`."""
         rectified = image.ravel()[self.rectify_source]
         rectified[self.rectify_source < 0] = fill
         return rectified
 
     def points(self, depth: NDArray) -> NDArray[np.float64]:
+        """Convert unrectified depth to points in the optical frame, as (row, column, xyz)."""
         return np.stack([self.ray_x * depth, self.ray_y * depth, depth], axis=-1)
 
 
 def quaternion(rotation: NDArray) -> tuple[float, ...]:
-    """x, y, z and w, which is not negative."""
+    """Convert a 3x3 rotation matrix to (x, y, z, w), with w not negative."""
     r = rotation
-    products = np.empty((4, 4))  # of each two of them, times four
+    # Four times the outer product of the quaternion with itself. Each row is a multiple of the
+    # quaternion, and the row with the largest diagonal element is the most accurate.
+    products = np.empty((4, 4))
     products[:3, :3] = r + r.T + (1 - np.trace(r)) * np.eye(3)
     products[3] = products[:, 3] = [*(r - r.T)[(2, 0, 1), (1, 2, 0)], 1 + np.trace(r)]
     largest = products[products.diagonal().argmax()]
@@ -107,17 +126,18 @@ def quaternion(rotation: NDArray) -> tuple[float, ...]:
 
 
 def illumination(ray_length: NDArray) -> NDArray:
-    """The share of the on-axis signal that a ray gets: half at 33 degrees."""
+    """Return the signal along a ray relative to the optical axis, by the cosine-fourth law."""
     return ray_length**-4.0
 
 
 @lru_cache(maxsize=2)
 def camera_of(factory: Intrinsics) -> Camera:
+    """Compute the tables from intrinsics in the device's convention."""
     lens = factory.to_ros()
     v, u = np.mgrid[:HEIGHT, :WIDTH]
     pinhole = (u - lens.cx) / lens.fx, (v - lens.cy) / lens.fy
     x, y = undistort(lens, *pinhole)
-    if np.isnan(x).mean() > _MAX_LOST_PIXELS:
+    if np.isnan(x).mean() > _MAX_LOST_SHARE:
         raise InputError(f"intrinsics: the distortion {lens.distortion} cannot be inverted")
     x[:, [0, -1]] = y[:, [0, -1]] = np.nan
 
@@ -125,22 +145,22 @@ def camera_of(factory: Intrinsics) -> Camera:
     column, row = np.rint(xd * lens.fx + lens.cx), np.rint(yd * lens.fy + lens.cy)
     inside = (column >= 0) & (column < WIDTH) & (row >= 0) & (row < HEIGHT)
     source = np.where(inside, row * WIDTH + column, 0).astype(np.int32)
-    miss = np.hypot(x.ravel()[source] - pinhole[0], y.ravel()[source] - pinhole[1])
-    source[~(inside & (miss * lens.fx < 2))] = -1
+    ray_error = np.hypot(x.ravel()[source] - pinhole[0], y.ravel()[source] - pinhole[1])
+    source[~(inside & (ray_error * lens.fx < _MAX_RECTIFY_ERROR_PX))] = -1
     return Camera(lens, x, y, np.sqrt(x * x + y * y + 1), source)
 
 
 @lru_cache(maxsize=2)
 def rays_of(camera: Camera) -> NDArray[np.float32]:
-    """Each pixel's ray x, y and length, as three planes for the kernels."""
+    """Return the rays for the kernels, as (plane, row, column). The planes are x, y and length."""
     return np.array([camera.ray_x, camera.ray_y, camera.ray_length], np.float32)
 
 
 def depth_offset_m(calibration: Calibration, p0_scale: float) -> float:
-    """What to add to each valid depth.
+    """Return the offset to add to each valid depth.
 
-    A depthShift was fitted against libfreenect2, so it includes the opposite of the bias of that
-    library's rounded P0 scale. The part of the bias that `p0_scale` does not have is put back.
+    A depthShift is fitted to libfreenect2's output, so it also cancels the bias of that library's
+    rounded P0 scale. If `p0_scale` has less bias, the difference is added back.
     """
     if calibration.depth_shift_m == 0:
         return 0.0

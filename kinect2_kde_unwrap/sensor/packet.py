@@ -7,32 +7,60 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 
-HEIGHT, WIDTH = 424, 512
-ROW_BYTES = WIDTH * 11 // 8
-SUB_IMAGE_BYTES = HEIGHT * ROW_BYTES
-PACKET_BYTES = 10 * SUB_IMAGE_BYTES
-USED_BYTES = 9 * SUB_IMAGE_BYTES
+HEIGHT = 424
+WIDTH = 512
 
+# The modulation frequencies, in the order of the packet, and their indices.
 FREQUENCIES_HZ = (80e6, 16e6, 120e6)
+MHZ_80, MHZ_16, MHZ_120 = range(3)
+# Counts per pixel: of frequencies, of samples per frequency, of samples and of phasor components.
+FREQUENCIES = len(FREQUENCIES_HZ)
+PHASE_STEPS = 3
+SAMPLES = FREQUENCIES * PHASE_STEPS
+COMPONENTS = 2 * FREQUENCIES
+# libfreenect2's factors on the phasors, which make the three amplitudes about equal.
 GAINS = (1.322581, 1.0, 1.612903)
-# The sensor's own conversion takes light at 3e8 m/s, which makes the common wrap 18.75 m.
+# In metres per second. The sensor's own conversion uses this rounded value.
 LIGHT_SPEED = 3e8
+# At that speed, all three frequencies wrap together at this range.
 MAX_RANGE_M = 18.75
 FRAME_RATE_HZ = 30.0
-
-SATURATED_CODE = 1024
+# The IR image is the mean amplitude times this, as in libfreenect2.
 IR_SCALE = 16.0
+# The largest IR value, which also marks a saturated pixel.
 IR_MAX = 65535.0
 
-_STEPS = np.repeat([1, 1, 2, 4, 8, 16, 32, 64], 128)
+# A packet is ten sub-images of 11-bit codes: the nine samples, and one with the light off.
+CODE_BITS = 11
+ROW_BYTES = WIDTH * CODE_BITS // 8
+SUB_IMAGE_BYTES = HEIGHT * ROW_BYTES
+PACKET_BYTES = (SAMPLES + 1) * SUB_IMAGE_BYTES
+USED_BYTES = SAMPLES * SUB_IMAGE_BYTES
+# Eight codes fill eleven bytes exactly.
+_GROUP_CODES = 8
+_GROUP_BYTES = CODE_BITS
+# A code touches at most this many bytes.
+_CODE_SPAN_BYTES = 3
+
+# A code is like a small float: a sign bit, three bits of exponent and seven of mantissa.
+CODE_MASK = (1 << CODE_BITS) - 1
+SIGN_BIT = 1 << (CODE_BITS - 1)
+CODES_PER_EXPONENT = 128
+# The code for minus zero marks a saturated sample.
+SATURATED_CODE = SIGN_BIT
+_STEPS = np.repeat([1, 1, 2, 4, 8, 16, 32, 64], CODES_PER_EXPONENT)
 _MAGNITUDES = np.cumsum(_STEPS) - _STEPS
 CODE_VALUES = np.concatenate([_MAGNITUDES, -_MAGNITUDES]).astype(np.float64)
 CODE_VALUES[SATURATED_CODE] = np.nan
 
+# The lower half of the image is stored in reverse order: row y is stored at this number minus y.
+REVERSED_ROW_SUM = HEIGHT // 2 + HEIGHT - 1
 _ROWS = np.arange(HEIGHT)
-STORED_ROW = np.where(_ROWS < HEIGHT // 2, _ROWS, 635 - _ROWS)
-_MIRRORED_COLUMNS = np.arange(WIDTH)[::-1]
-_STORED_COLUMN = _MIRRORED_COLUMNS // 4 + 128 * (_MIRRORED_COLUMNS % 4)
+STORED_ROW = np.where(_ROWS < HEIGHT // 2, _ROWS, REVERSED_ROW_SUM - _ROWS)
+# A stored row is mirrored, and has this many parts. Successive pixels come from each part in turn.
+ROW_PARTS = 4
+_POSITION_IN_PART, _PART = np.divmod(np.arange(WIDTH)[::-1], ROW_PARTS)
+_STORED_COLUMN = _PART * (WIDTH // ROW_PARTS) + _POSITION_IN_PART
 
 Buffer = bytes | bytearray | memoryview | NDArray
 
@@ -44,7 +72,7 @@ class Packet:
     data: Buffer
     stamp_ns: int = 0
     sequence: int | None = None
-    frame_id: str = ""  # only a bag keeps one
+    frame_id: str = ""  # empty unless the packet comes from a bag
 
 
 def packet_bytes(packet: Packet | Buffer) -> NDArray[np.uint8]:
@@ -65,14 +93,18 @@ def packet_bytes(packet: Packet | Buffer) -> NDArray[np.uint8]:
 
 
 def unpack(packet: Packet | Buffer, kind: type = np.float64) -> NDArray:
-    """Unmirrored samples as (frequency, phase step, row, column), NaN where saturated."""
-    return _unpack(packet_bytes(packet)[:USED_BYTES], kind).reshape(3, 3, HEIGHT, WIDTH)
+    """Return unmirrored samples in counts, as (frequency, phase step, row, column).
+
+    Saturated samples are NaN.
+    """
+    samples = _unpack(packet_bytes(packet)[:USED_BYTES], kind)
+    return samples.reshape(FREQUENCIES, PHASE_STEPS, HEIGHT, WIDTH)
 
 
 def unpack_tenth(packet: Packet | Buffer) -> NDArray:
-    """The sub-image taken with the light off; all NaN if the packet comes without it.
+    """Return the sub-image taken with the light off, or all NaN if the packet lacks it.
 
-    It is read like the other nine, which no source confirms.
+    It is assumed to be encoded like the other nine. No source confirms that.
     """
     tenth = packet_bytes(packet)[USED_BYTES:]
     return _unpack(tenth)[0] if tenth.size else np.full((HEIGHT, WIDTH), np.nan)
@@ -80,43 +112,49 @@ def unpack_tenth(packet: Packet | Buffer) -> NDArray:
 
 def _unpack(sub_images: NDArray[np.uint8], kind: type = np.float32) -> NDArray:
     rows = sub_images.reshape(-1, HEIGHT, ROW_BYTES)[:, STORED_ROW]
-    data, codes = np.append(rows, np.zeros(3, np.uint8)), np.empty((rows.size // 11, 8), np.uint16)
-    for code in range(8):  # eight codes fill eleven bytes
-        first_byte, shift = divmod(code * 11, 8)
-        codes[:, code] = np.ndarray(len(codes), "<u4", data, first_byte, (11,)) >> shift & 2047
+    # Each code is read as a 32-bit word, which may reach past the end.
+    data = np.append(rows, np.zeros(_CODE_SPAN_BYTES, np.uint8))
+    codes = np.empty((rows.size // _GROUP_BYTES, _GROUP_CODES), np.uint16)
+    for code in range(_GROUP_CODES):
+        first_byte, shift = divmod(code * CODE_BITS, 8)
+        words: NDArray = np.ndarray(len(codes), "<u4", data, first_byte, (_GROUP_BYTES,))
+        codes[:, code] = words >> shift & CODE_MASK
     ordered = codes.reshape(-1, HEIGHT, WIDTH).take(_STORED_COLUMN, axis=2)
     samples: NDArray = CODE_VALUES.astype(kind).take(ordered)
-    samples[..., [0, -1]] = 0.0
+    samples[..., [0, -1]] = 0.0  # the outer columns hold no measurement
     return samples
 
 
 def pack(samples: NDArray) -> bytes:
-    """The packet nearest to `samples`; the inverse of `unpack`."""
-    values = samples.reshape(9, HEIGHT, WIDTH)
+    """Encode nine sample images as a packet, rounding to the nearest code. Inverse of `unpack`."""
+    values = samples.reshape(SAMPLES, HEIGHT, WIDTH)
     limit = _MAGNITUDES[-1]
     magnitude = np.abs(values)
     in_range = magnitude <= limit
     nearest = np.searchsorted((_MAGNITUDES[1:] + _MAGNITUDES[:-1]) / 2, np.arange(limit + 1))
     codes = nearest.astype(np.uint16)[np.where(in_range, magnitude + 0.5, 0).astype(np.int32)]
-    codes += ((values < 0) & (codes > 0)) * np.uint16(1024)
+    codes += ((values < 0) & (codes > 0)) * np.uint16(SIGN_BIT)
     codes[~in_range] = SATURATED_CODE
     stored = codes[:, np.argsort(STORED_ROW)].take(np.argsort(_STORED_COLUMN), axis=2)
-    octets = stored.reshape(-1, 8).astype(np.uint32)
-    packed = np.zeros((PACKET_BYTES // 11, 13), np.uint8)  # eight codes fill eleven bytes
-    for code in range(8):
-        first_byte, shift = divmod(code * 11, 8)
-        word = octets[:, code] << np.uint32(shift)
-        for byte in range(3):
+    groups = stored.reshape(-1, _GROUP_CODES).astype(np.uint32)
+    packed = np.zeros((PACKET_BYTES // _GROUP_BYTES, _GROUP_BYTES + _CODE_SPAN_BYTES - 1), np.uint8)
+    for code in range(_GROUP_CODES):
+        first_byte, shift = divmod(code * CODE_BITS, 8)
+        word = groups[:, code] << np.uint32(shift)
+        for byte in range(_CODE_SPAN_BYTES):
             packed[: len(word), first_byte + byte] |= (word >> np.uint32(8 * byte)).astype(np.uint8)
-    return packed[:, :11].tobytes()
+    return packed[:, :_GROUP_BYTES].tobytes()
 
 
 def packet_or_samples(given: Packet | Buffer) -> NDArray[np.uint8]:
-    """A packet's bytes, also from nine sample images as `unpack` gives them."""
+    """Return a packet's bytes. Nine sample images, as `unpack` returns them, are packed first."""
     data = given.data if isinstance(given, Packet) else given
     if not isinstance(data, np.ndarray) or data.shape[-2:] != (HEIGHT, WIDTH):
         return packet_bytes(data)
-    if data.shape[:-2] not in ((9,), (3, 3)) or data.dtype.kind not in "if":
+    if (
+        data.shape[:-2] not in ((SAMPLES,), (FREQUENCIES, PHASE_STEPS))
+        or data.dtype.kind not in "if"
+    ):
         raise InputError(
             f"samples must be nine images of signed numbers, not {data.dtype} {data.shape}"
         )

@@ -23,7 +23,19 @@
 
 namespace {
 
-// Mirrored in device.py.
+constexpr int MICROSOFT_VENDOR_ID = 0x045e;
+// The two USB product ids that libfreenect2 accepts as a Kinect v2.
+constexpr int KINECT_PRODUCT_ID = 0x02d8;
+constexpr int KINECT_PREVIEW_PRODUCT_ID = 0x02c4;
+constexpr int LED_COUNT = 2;
+// No more errors are collected once they are this long, in case nobody reads them.
+constexpr size_t MAX_ERROR_CHARS = 1000;
+// If the reader falls further behind than this, the oldest frame is dropped.
+constexpr size_t MAX_QUEUED_FRAMES = 4;
+// How long to wait for another thread that is starting a sensor.
+constexpr int START_LOCK_TIMEOUT_S = 10;
+
+// device.py has a message for each of these, by number.
 enum Status { OK, NO_SENSOR, NO_PERMISSION, AMBIGUOUS, OTHER_SERIAL, FAILED, NO_EXPOSURE, IN_USE };
 
 // libfreenect2 tells why a call failed only through its one global logger.
@@ -36,7 +48,8 @@ struct ErrorLog : libfreenect2::Logger {
   void log(Level level, const std::string& message) override {
     if (level > Error) return;
     std::lock_guard<std::mutex> lock(mutex);
-    if (errors.size() < 1000 && errors.find(message) == std::string::npos) errors += message + " ";
+    if (errors.size() >= MAX_ERROR_CHARS) return;
+    if (errors.find(message) == std::string::npos) errors += message + " ";
   }
 
   std::string take() {
@@ -67,7 +80,7 @@ struct Queue : libfreenect2::FrameListener {
   bool onNewFrame(libfreenect2::Frame::Type type, libfreenect2::Frame* frame) override {
     if (type == libfreenect2::Frame::Ir) return false;  // it points into a buffer that is reused
     std::lock_guard<std::mutex> lock(mutex);
-    if (entries.size() >= 4) entries.pop_front();
+    if (entries.size() >= MAX_QUEUED_FRAMES) entries.pop_front();
     entries.push_back(Entry{type == libfreenect2::Frame::Color, nullptr});
     entries.back().frame.reset(frame);
     filled.notify_one();
@@ -85,13 +98,14 @@ struct Queue : libfreenect2::FrameListener {
   }
 };
 
-// Keeps other processes off a sensor from before it is reset until it is closed. The name of an
-// abstract socket needs no file, and is free again however its process ends.
+// A lock between processes on one sensor, held from before its reset until it is closed. The lock
+// is the name of an abstract socket, which needs no file and is released however the process ends.
 struct Reservation {
   int socket = ::socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
   ~Reservation() { close(socket); }
 
-  // One for all of this process, which may have left a connection behind that hangs.
+  // Returns null if another process holds the lock. Within this process the lock is shared,
+  // because an earlier connection that hangs may still hold it.
   static std::shared_ptr<Reservation> of(const std::string& serial) {
     static std::mutex mutex;
     static std::map<std::string, std::weak_ptr<Reservation>> held;
@@ -102,7 +116,8 @@ struct Reservation {
     std::snprintf(name.sun_path + 1, sizeof name.sun_path - 1, "kinect2-kde %s", serial.c_str());
     const bool failed = bind(made->socket, reinterpret_cast<sockaddr*>(&name), sizeof name);
     if (failed && errno == EADDRINUSE) return nullptr;
-    return held[serial] = made, made;
+    held[serial] = made;
+    return made;
   }
 };
 
@@ -116,8 +131,9 @@ bool is_claimed(const std::string& serial) {
   for (ssize_t i = 0; i < count; ++i) {
     libusb_device_descriptor about;
     libusb_device_handle* handle;
-    if (libusb_get_device_descriptor(devices[i], &about) || about.idVendor != 0x045e) continue;
-    if (about.idProduct != 0x02c4 && about.idProduct != 0x02d8) continue;
+    if (libusb_get_device_descriptor(devices[i], &about)) continue;
+    if (about.idVendor != MICROSOFT_VENDOR_ID) continue;
+    if (about.idProduct != KINECT_PRODUCT_ID && about.idProduct != KINECT_PREVIEW_PRODUCT_ID) continue;
     if (libusb_open(devices[i], &handle)) continue;
     unsigned char text[256] = {};
     libusb_get_string_descriptor_ascii(handle, about.iSerialNumber, text, sizeof text - 1);
@@ -141,41 +157,48 @@ struct Sensor {
   libfreenect2::DumpPacketPipeline* pipeline = nullptr;  // the device owns it
 };
 
-// Mirrored in device.py.
+// Has the same layout as `Exposure` in device.py.
 struct Color {
   enum Mode : int { OFF, AUTOMATIC, FLICKER_FREE, MANUAL } mode;
   float compensation, exposure_ms, gain;
 };
 
 template <typename Device, typename Led>
-void light(Device* device, void (Device::*set)(Led), int id, int level) {
+void set_led(Device* device, void (Device::*set)(Led), int id, int level) {
   Led led = {};
   led.LedId = id, led.StartLevel = led.StopLevel = level;
   (device->*set)(led);
 }
 
-// These calls came with libfreenect2 0.2.1, whose version macros are those of 0.2.0.
+// The exposure and LED calls were added in libfreenect2 0.2.1, whose version macros still say
+// 0.2.0. Overload resolution therefore selects this version only if the calls exist.
 template <typename Device>
 auto adjust(Device* device, const Color& color, const int* levels, int)
     -> decltype(device->setColorAutoExposure(0), &Device::setLedStatus, true) {
   if (color.mode == Color::AUTOMATIC) device->setColorAutoExposure(color.compensation);
   if (color.mode == Color::FLICKER_FREE) device->setColorSemiAutoExposure(color.exposure_ms);
   if (color.mode == Color::MANUAL) device->setColorManualExposure(color.exposure_ms, color.gain);
-  for (int id = 0; id < 2; ++id) {
-    if (levels[id] >= 0) light(device, &Device::setLedStatus, id, levels[id]);
+  for (int id = 0; id < LED_COUNT; ++id) {
+    if (levels[id] >= 0) set_led(device, &Device::setLedStatus, id, levels[id]);
   }
   return true;
 }
 
+// The version for older libraries. It succeeds only if nothing but the defaults is asked for.
 template <typename Device>
 bool adjust(Device*, const Color& color, const int* levels, long) {
-  return color.mode <= Color::AUTOMATIC && color.compensation == 0 && (levels[0] & levels[1]) < 0;
+  const bool leds_unchanged = levels[0] < 0 && levels[1] < 0;
+  return color.mode <= Color::AUTOMATIC && color.compensation == 0 && leds_unchanged;
 }
 
+// Opens and starts the sensor with this index in the last enumeration.
 Status start_listed(std::unique_ptr<Sensor>& sensor, int index, bool color, std::string& detail) {
   const std::string serial = sensor->context.getDeviceSerialNumber(index);
   sensor->reservation = Reservation::of(serial);
-  if (!sensor->reservation || is_claimed(serial)) return detail = serial, IN_USE;
+  if (!sensor->reservation || is_claimed(serial)) {
+    detail = serial;
+    return IN_USE;
+  }
   sensor->pipeline = new libfreenect2::DumpPacketPipeline;
   libfreenect2::Freenect2Device* device = sensor->context.openDevice(index, sensor->pipeline);
   sensor->device = device;
@@ -183,7 +206,8 @@ Status start_listed(std::unique_ptr<Sensor>& sensor, int index, bool color, std:
   if (!device) return FAILED;
   // After a reset libfreenect2 may list the sensors again, and open the same index.
   if (device->getSerialNumber() != serial) {
-    return detail = "sensor " + device->getSerialNumber() + " answered for " + serial, FAILED;
+    detail = "sensor " + device->getSerialNumber() + " answered for " + serial;
+    return FAILED;
   }
   device->setIrAndDepthFrameListener(&sensor->queue);
   device->setColorFrameListener(&sensor->queue);
@@ -197,6 +221,7 @@ Status start_listed(std::unique_ptr<Sensor>& sensor, int index, bool color, std:
   return FAILED;
 }
 
+// Finds the sensor with this serial, or the only one if the serial is empty, and starts it.
 Status start(std::unique_ptr<Sensor>& sensor, const std::string& serial, bool color,
              std::string& detail) {
   const int count = sensor->context.enumerateDevices();
@@ -223,9 +248,10 @@ int k2_abi_version() { return 3; }
 
 // Opens a sensor and starts its streams. `text` gets its serial, or the failure's detail.
 int k2_start(const char* serial, const Color* color, void** handle, char* text, size_t text_size) {
-  // One at a time, for the log's sake; but not behind one that hangs.
+  // Sensors start one at a time, because they share the error log. The timeout keeps a start that
+  // hangs from blocking the others.
   static std::timed_mutex one_at_a_time;
-  std::unique_lock<std::timed_mutex> lock(one_at_a_time, std::chrono::seconds(10));
+  std::unique_lock<std::timed_mutex> lock(one_at_a_time, std::chrono::seconds(START_LOCK_TIMEOUT_S));
   std::string detail;
   Status status = FAILED;
   try {
@@ -244,12 +270,12 @@ int k2_start(const char* serial, const Color* color, void** handle, char* text, 
   return status;
 }
 
-// For a started sensor; the streams go on. A negative level leaves that LED as it is.
+// Sets the exposure and the LEDs of a streaming sensor. A negative level leaves that LED as it is.
 int k2_adjust(void* handle, const Color* color, const int* led_levels) {
   return adjust(static_cast<Sensor*>(handle)->device, *color, led_levels, 0) ? OK : NO_EXPOSURE;
 }
 
-// The errors that libfreenect2 has logged since it was last asked. Most calls report no others.
+// Gives the errors logged since the last call. Most libfreenect2 calls report errors only there.
 void k2_errors(char* text, size_t text_size) {
   std::snprintf(text, text_size, "%s", error_log().take().c_str());
 }

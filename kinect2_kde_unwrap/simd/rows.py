@@ -1,4 +1,4 @@
-"""A row as kernels hand it on: an array of planes, each padded on both sides."""
+"""The layout of one image row in the kernels: float32 (plane, column), padded on both sides."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,24 +7,31 @@ from ..sensor.packet import WIDTH
 from .compiler import inline
 from .vector import Vec, load, store, sum_of_16
 
-PAD = 16
+# The most floats in a vector. One such vector also fills a cache line.
+MAX_LANES = 16
+_FLOAT_BYTES = 4
+# Columns of padding on each side, so that kernels can read neighbours without a bounds check.
+PAD = MAX_LANES
 STRIDE = WIDTH + 2 * PAD
 
 
 def aligned(*planes: int) -> NDArray:
+    """Allocate zeros shaped (*planes, STRIDE), aligned to a cache line."""
     size = int(np.prod(planes)) * STRIDE
-    memory = np.zeros(size + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
+    memory = np.zeros(size + MAX_LANES, np.float32)
+    start = -memory.ctypes.data % (MAX_LANES * _FLOAT_BYTES) // _FLOAT_BYTES
     return memory[start : start + size].reshape(*planes, STRIDE)
 
 
 @inline
 def get(row: NDArray, plane: int, x: int) -> Vec:
+    """Load the vector that starts at image column `x` of a plane."""
     return load(row, plane * STRIDE + PAD + x)
 
 
 @inline
 def put(row: NDArray, plane: int, x: int, value: Vec) -> None:
+    """Store a vector at image column `x` of a plane."""
     store(row, plane * STRIDE + PAD + x, value)
 
 
@@ -35,6 +42,6 @@ def add(row: NDArray, plane: int, x: int, value: Vec) -> None:
 
 @inline
 def sum_of_lanes(values: Vec, spare: NDArray) -> float:
-    """`spare` is 16 floats, of which those beyond the lanes are zero."""
+    """Sum a vector. `spare` is work space of `MAX_LANES` floats, initially zero."""
     store(spare, 0, values)
     return sum_of_16(spare, 0)

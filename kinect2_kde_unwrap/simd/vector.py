@@ -16,7 +16,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .compiler import LANES
 
-Vec = Any  # in annotations: a vector, or a scalar that is spread over one
+Vec = Any  # in annotations: a vector, or a scalar that is broadcast to one
+
+# The layout of a float32.
+_SIGN_BIT = 1 << 31
+_MANTISSA_BITS = 23
 
 _BYTE, _INT = ir.IntType(8), ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -39,7 +43,7 @@ _VEC = _VectorType("kde_floats", _FLOATS)
 _MASK = _VectorType("kde_mask", ir.VectorType(ir.IntType(1), LANES))
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
+def _broadcast(builder: Any, scalar: Any) -> Any:
     empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
     return builder.shuffle_vector(
         builder.insert_element(empty, scalar, _INT(0)), empty, _INTS(None)
@@ -47,21 +51,25 @@ def _spread(builder: Any, scalar: Any) -> Any:
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Return a call's arguments as vectors. Scalars are cast to float32 and broadcast."""
     return [
         value
         if isinstance(kind, _VectorType)
-        else _spread(builder, context.cast(builder, value, kind, types.float32))
+        else _broadcast(builder, context.cast(builder, value, kind, types.float32))
         for kind, value in zip(signature.args, values, strict=True)
     ]
 
 
 def _lanewise(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `build(builder, *vectors)` as a Numba code generator."""
     return lambda context, builder, signature, values: build(
         builder, *_vectors(context, builder, signature, values)
     )
 
 
 def _define(operation: Any, build: Callable[..., Any], result: Any, operand: Any = _VEC) -> None:
+    """Register a binary operator for two vectors, and for a vector and a scalar in either order."""
+
     @type_callable(operation)
     def _type(context: Any) -> Any:
         return lambda a, b: result if operand in (a, b) else None
@@ -71,6 +79,7 @@ def _define(operation: Any, build: Callable[..., Any], result: Any, operand: Any
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
+    """Return a builder for an LLVM instruction, which LLVM may fuse into a multiply-add."""
     return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
 
 
@@ -88,6 +97,8 @@ _define(operator.and_, lambda builder, a, b: builder.and_(a, b), _MASK, _MASK)
 
 
 def _llvm(name: str) -> Any:
+    """Wrap a one-argument LLVM intrinsic, such as `sqrt`."""
+
     def call(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_FLOATS, [_FLOATS])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
@@ -99,35 +110,39 @@ def _llvm(name: str) -> Any:
 sqrt, absolute, floor, rint = map(_llvm, ("sqrt", "fabs", "floor", "rint"))
 
 
-def _pick(symbol: str) -> Callable[..., Any]:
+def _select_by(symbol: str) -> Callable[..., Any]:
     return _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b))
 
 
 def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Return the address of the element at a flat index."""
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
+    """Broadcast a scalar to all lanes."""
     return _VEC(value), _lanewise(lambda builder, vector: vector)
 
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    """`b` where either is NaN."""
-    return _VEC(a, b), _pick("<")
+    """Return the smaller value in each lane, or `b` where either is NaN."""
+    return _VEC(a, b), _select_by("<")
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    """`b` where either is NaN."""
-    return _VEC(a, b), _pick(">")
+    """Return the larger value in each lane, or `b` where either is NaN."""
+    return _VEC(a, b), _select_by(">")
 
 
 @intrinsic
 def times_sign(typing: Any, value: Any, signed: Any) -> Any:
+    """Negate `value` in the lanes where `signed` has its sign bit set."""
+
     def build(builder: Any, value: Any, signed: Any) -> Any:
-        sign = builder.and_(builder.bitcast(signed, _INTS), _INTS([1 << 31] * LANES))
+        sign = builder.and_(builder.bitcast(signed, _INTS), _INTS([_SIGN_BIT] * LANES))
         return builder.bitcast(builder.xor(builder.bitcast(value, _INTS), sign), _FLOATS)
 
     return _VEC(value, signed), _lanewise(build)
@@ -140,6 +155,8 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def anywhere(typing: Any, mask: Any) -> Any:
+    """Tell whether the mask is true in any lane."""
+
     def build(builder: Any, mask: Any) -> Any:
         bits = builder.bitcast(mask, ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
@@ -158,6 +175,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_bytes(typing: Any, array: Any, index: Any) -> Any:
+    """Load `LANES` bytes, converted to floats."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, kind = element(context, builder, array, *values), ir.VectorType(_BYTE, LANES)
         whole = builder.load(builder.bitcast(address, kind.as_pointer()), align=1)
@@ -168,7 +187,7 @@ def load_bytes(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def sum_of_16(typing: Any, array: Any, index: Any) -> Any:
-    """Of the floats from `index` on, in the same order at any width."""
+    """Sum 16 floats from `index` on. The order of additions is the same at any vector width."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, kind = element(context, builder, array, *values), ir.VectorType(ir.FloatType(), 16)
@@ -192,6 +211,8 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def store_bytes(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Store a vector of whole numbers from 0 to 255 as bytes."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, kind = element(context, builder, array, *values[:2]), ir.VectorType(_BYTE, LANES)
         whole = builder.trunc(builder.fptosi(values[2], _INTS), kind)
@@ -208,7 +229,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(element(context, builder, array, *values), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # read, second level, data
+        for_reading, second_level, data_cache = _INT(0), _INT(2), _INT(1)
+        builder.call(function, [address, for_reading, second_level, data_cache])
 
     return types.void(array, types.intp), build
 
@@ -218,7 +240,7 @@ def add_to_exponent(typing: Any, value: Any, biased: Any) -> Any:
     """`value` times two to the power of the integer in the low mantissa bits of `biased`."""
 
     def build(builder: Any, value: Any, biased: Any) -> Any:
-        exponent = builder.shl(builder.bitcast(biased, _INTS), _INTS([23] * LANES))
+        exponent = builder.shl(builder.bitcast(biased, _INTS), _INTS([_MANTISSA_BITS] * LANES))
         return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
 
     return _VEC(value, biased), _lanewise(build)
@@ -237,7 +259,7 @@ def _gather(context: Any, builder: Any, kind: Any, table: Any, indices: Any) -> 
 
 @intrinsic
 def look_up_words(typing: Any, table: Any, index: Any) -> Any:
-    """`table[index]` for floats; for words their bits, for `bytes_of`."""
+    """Return `table[index]` in each lane. Integer words keep their bits, for `bytes_of`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         words = _gather(context, builder, table, values[0], builder.fptosi(values[1], _INTS))
@@ -248,7 +270,7 @@ def look_up_words(typing: Any, table: Any, index: Any) -> Any:
 
 @intrinsic
 def bytes_of(typing: Any, words: Any) -> Any:
-    """The four bytes of each word, lowest first."""
+    """Split each 32-bit word into four vectors of byte values, lowest byte first."""
     result = types.UniTuple(_VEC, 4)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -262,23 +284,24 @@ def bytes_of(typing: Any, words: Any) -> Any:
     return result(_VEC), build
 
 
+# A tag has six bits, which is enough to number the hypotheses.
 _TAG_MASK = 63
 
 
 @intrinsic
 def tagged(typing: Any, value: Any, tag: Any) -> Any:
-    """`value` with `tag` in its six lowest bits, so that sorting carries the tag along."""
+    """Replace the six lowest bits of `value` by `tag`, so that sorting keeps the two together."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.and_(builder.bitcast(values[0], _INTS), _INTS([~_TAG_MASK] * LANES))
-        return builder.bitcast(builder.or_(bits, _spread(builder, values[1])), _FLOATS)
+        return builder.bitcast(builder.or_(bits, _broadcast(builder, values[1])), _FLOATS)
 
     return _VEC(_VEC, types.int32), build
 
 
 @intrinsic
 def look_up_tag(typing: Any, table: Any, value: Any) -> Any:
-    """`table[tag]` for the tag in each lane of `value`."""
+    """Return `table[tag]` for the tag in each lane of `value`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         tags = builder.and_(builder.bitcast(values[1], _INTS), _INTS([_TAG_MASK] * LANES))

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import kinect2_kde_unwrap
-from kinect2_kde_unwrap import Decoder, InputError, Settings
-from kinect2_kde_unwrap.backends.cpu import band, runs
+from kinect2_kde_unwrap import Decoder, Flag, InputError, Settings
+from kinect2_kde_unwrap.backends.base import PLANES
+from kinect2_kde_unwrap.backends.cpu import band, segments
 from kinect2_kde_unwrap.method.survey import MIN_NOISE
 from kinect2_kde_unwrap.products import kernels as project
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES, USED_BYTES
@@ -28,15 +29,24 @@ def shared_decoder():
 @pytest.fixture
 def decoder(shared_decoder):
     """Reused, so that anything left over from other settings would show."""
-    shared_decoder.configure(Settings())
+    shared_decoder.configure(Settings(), scenes.CALIBRATION)
     return shared_decoder
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_cpu_agrees_with_the_reference(decoder, case):
-    decoder.configure(CASES[case])
-    products = decoder.decode_products(scenes.awkward_packet(), PRODUCTS)
-    scenes.assert_agrees(products, scenes.reference_products(CASES[case]))
+    scenes.assert_case_agrees(decoder, case, CASES[case])
+
+
+def test_the_agreement_cases_reach_every_flag_and_part_of_the_survey():
+    frames = [scenes.reference_of_case(case) for case in scenes.AGREEMENT_CASES]
+    frames += [(products, survey) for _, products, survey in scenes.reference_of_stream()]
+    for flag in Flag:
+        assert max(np.count_nonzero(products["flags"] == flag) for products, _ in frames) > 200
+    surveys = [survey for _, survey in frames]
+    assert any(survey.turn.shear and survey.turn.offset_limit for survey in surveys)
+    assert any(survey.foreign for survey in surveys) and any(survey.row_noise for survey in surveys)
+    assert max((products["flags"] == Flag.FOREIGN_LIGHT).mean() for products, _ in frames) > 0.2
 
 
 def test_cpu_agrees_with_the_reference_across_frames():
@@ -45,14 +55,12 @@ def test_cpu_agrees_with_the_reference_across_frames():
 
 @pytest.mark.parametrize("case", ["default", "r8-h1"])
 @pytest.mark.parametrize("threads", [3, 64])
-def test_bands_leave_no_seam(decoder, case, threads):
+def test_the_result_does_not_depend_on_the_number_of_threads(decoder, case, threads):
     decoder.configure(CASES[case].replace(threads=1))
-    whole = decoder.decode(scenes.awkward_packet())
+    whole = decoder.decode_products(scenes.awkward_packet(), PLANES)
     decoder.configure(CASES[case].replace(threads=threads))
-    banded = decoder.decode(scenes.awkward_packet())
-    np.testing.assert_array_equal(banded.confidence, whole.confidence)
-    np.testing.assert_array_equal(banded.depth, whole.depth)
-    np.testing.assert_array_equal(banded.ir, whole.ir)
+    for name, banded in decoder.decode_products(scenes.awkward_packet(), PLANES).items():
+        np.testing.assert_array_equal(banded, whole[name])
 
 
 def test_no_setting_or_kind_of_buffer_compiles_anything(decoder):
@@ -63,7 +71,7 @@ def test_no_setting_or_kind_of_buffer_compiles_anything(decoder):
             decoder.decode_products(data, PRODUCTS)
     kernels = (
         band.decode_band,
-        runs._measure_runs,
+        segments._measure_segments,
         project.rectify_to_counts,
         project.project_points,
     )

@@ -10,7 +10,6 @@ from kinect2_kde_unwrap import decoder as decoder_module
 from kinect2_kde_unwrap.backends.cuda import program
 from kinect2_kde_unwrap.backends.cuda.device import Gpu
 from support import scenes
-from support.scenes import PRODUCTS
 
 
 @pytest.fixture
@@ -33,10 +32,7 @@ def cuda(request):
 
 @pytest.mark.parametrize("case", scenes.AGREEMENT_CASES)
 def test_cuda_agrees_with_the_reference(cuda, case):
-    decoder = Decoder(scenes.CALIBRATION, backend="cuda")
-    decoder.configure(scenes.AGREEMENT_CASES[case])
-    products = decoder.decode_products(scenes.awkward_packet(), PRODUCTS)
-    scenes.assert_agrees(products, scenes.reference_products(decoder.settings))
+    scenes.assert_case_agrees(Decoder(scenes.CALIBRATION, backend="cuda"), case)
 
 
 def test_cuda_agrees_with_the_reference_across_frames(cuda):
@@ -53,7 +49,7 @@ def test_cuda_agrees_on_a_reference_recording(cuda, reference):
 
 
 @pytest.mark.parametrize(
-    ("sound", "faulty", "fault"),
+    ("correct", "faulty", "fault"),
     [
         ("  __syncthreads();\n", "", "shared memory"),
         ("y >= 0 && y < HEIGHT", "y >= -1 && y < HEIGHT", "out of bounds"),
@@ -61,16 +57,17 @@ def test_cuda_agrees_on_a_reference_recording(cuda, reference):
     ids=["barrier", "bounds"],
 )
 def test_cuda_faults_are_caught_on_the_host(
-    host_cupy, unchecked, monkeypatch, sound, faulty, fault
+    host_cupy, unchecked, monkeypatch, correct, faulty, fault
 ):
     source = program.source()
     source = source[: source.index('#line 1 "rank.cu"')]  # the rest would only slow the compile
-    before, found, after = source.rpartition(sound)
+    before, found, after = source.rpartition(correct)
     assert found
     monkeypatch.setattr(program, "source", lambda: before + faulty + after)
     monkeypatch.setattr(program, "KERNELS", tuple(host_cupy.declarations(source)))
     decoder = Decoder(scenes.CALIBRATION, backend="cuda")
-    with pytest.raises(host_cupy.KernelFault, match=f"(read_sums|demodulate_filter): .*{fault}"):
+    message = f"(measure_disturbance|demodulate_filter): .*{fault}"
+    with pytest.raises(host_cupy.KernelFault, match=message):
         decoder.decode_products(scenes.awkward_packet(), ["ir"])
 
 

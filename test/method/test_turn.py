@@ -78,7 +78,9 @@ def test_the_back_ends_agree_in_a_turn(backend, request):
         request.getfixturevalue("host_cupy")
     packet, settings = simulator(turn_rate=-1.5).packet(), Settings(radius=1)
     actual, expected = (
-        Decoder(scenes.CALIBRATION, settings, each).decode_products(packet, scenes.PRODUCTS)
+        Decoder(scenes.CALIBRATION, settings, each).decode_products(
+            packet, scenes.COMPARED_PRODUCTS
+        )
         for each in (backend, "reference")
     )
     scenes.assert_agrees(actual, expected)

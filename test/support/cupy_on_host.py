@@ -148,7 +148,7 @@ def declarations(code):
 
 
 @functools.cache
-def _compile(code, defines):
+def _compile(code):
     exports = "".join(f"EXPORT({name})\n" for name in declarations(code))
     layout = f"static_assert(sizeof(Constants) == {CONSTANTS.itemsize});\n"
     for name, (kind, offset) in CONSTANTS.fields.items():
@@ -168,7 +168,7 @@ def _compile(code, defines):
         ).split()
         header = Path(__file__).with_name("cuda_on_host.h")
         subprocess.run(
-            [*command, *defines, "-include", header, "-o", library],
+            [*command, "-include", header, "-o", library],
             input=(code + exports + layout).encode(),
             check=True,
         )
@@ -179,7 +179,7 @@ class RawModule:
     def __init__(self, code=None, *, options=()):
         state.calls["compile"] += 1
         self.code = code
-        self.library = _compile(code, tuple(o for o in options if o.startswith("-D")))
+        self.library = _compile(code)
         self.library.launch.restype = ctypes.c_char_p
 
     def get_function(self, name):

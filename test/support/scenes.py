@@ -15,9 +15,10 @@ from kinect2_kde_unwrap.products import table
 from kinect2_kde_unwrap.recordings.directory import write_directory
 from kinect2_kde_unwrap.sensor.clock import FRAME_NS
 from kinect2_kde_unwrap.sensor.geometry import LIGHT_X_M, camera_of
-from kinect2_kde_unwrap.sensor.packet import pack, unpack
+from kinect2_kde_unwrap.sensor.packet import HEIGHT, WIDTH, pack, unpack
 from kinect2_kde_unwrap.simulation import (
     Conditions,
+    Pose,
     SensorModel,
     Simulator,
     make_scene,
@@ -29,9 +30,12 @@ from kinect2_kde_unwrap.simulation.sensor import encode
 CALIBRATION = synthetic_calibration()
 PRODUCTS = [name for name, each in table.PRODUCTS.items() if each.in_bags]
 PRODUCTS += ["depth", "confidence", "ir", "flags"]
-_stream_answers = []
+# The navigation products have their own comparison with a reference.
+_NAVIGATION_PRODUCTS = ("obstacle_points", "free_points", "scan")
+COMPARED_PRODUCTS = [name for name in table.PRODUCTS if name not in _NAVIGATION_PRODUCTS]
 
-# Between them: every filter, noise model and hypothesis count, and radii from 1 to 8.
+# Together these cover every filter, noise model, ranking and hypothesis count, and radii from 1
+# to 8. Each is decoded from `agreement_packet`.
 AGREEMENT_CASES = {
     "default": Settings(),
     "r8-h1": Settings.preset("paper", radius=8, hypotheses=1, max_depth=9, cloud_stride=3),
@@ -47,7 +51,43 @@ AGREEMENT_CASES = {
     "unfiltered": Settings.preset(
         "libfreenect2", radius=1, phase_filter="none", noise_model="tangent"
     ),
+    "limits": Settings(
+        radius=1,
+        hypotheses=1,
+        ranking="table",
+        adaptive_passes=1,
+        far_hypotheses_vote=False,
+        min_depth=2,
+        max_depth=9,
+        saturation_amplitude=400,
+        fusion_weights=(0.3, 0.2, 0.5),
+        min_weight_sum=3,
+    ),
+    "turn": Settings(radius=1, adaptive_passes=2),
+    "sweep-table": Settings(radius=1, min_depth=0, max_depth=17, max_albedo=30),
+    "sweep-paper": Settings.preset(
+        "paper", radius=1, min_depth=0, wrap_around=True, min_phase_noise=0.05
+    ),
 }
+# The depth shift must reach the kernels too.
+_SHIFTED_CALIBRATION = replace(CALIBRATION, depth_shift_m=0.02)
+
+# How far a product may differ from the reference's, in its own unit. The rest must be equal, apart
+# from the rounding of float32.
+_TOLERANCES = {
+    **dict.fromkeys(("depth", "depth_rect", "guess"), 1e-4),
+    **dict.fromkeys(("confidence", "confidence_rect", "points"), 1e-3),
+    **dict.fromkeys(("depth_mm", "depth_rect_mm", "ir_counts", "ir_rect"), 1),
+    **dict.fromkeys(("ir_mono", "ir_rect_mono"), 1),
+    "ir": 0.01,
+}
+# Rounding can move a pixel across a threshold or into the next cell of the ranking table, and that
+# changes its neighbours' votes. So this share of a product may be out of tolerance...
+_MAX_DIFFERING_SHARE = 1e-3
+# ...and this share of any one row or column, so that an error at a border is not lost in the total.
+_MAX_DIFFERING_SHARE_OF_LINE = 0.03
+# Where two hypotheses have almost the same density, rounding decides which is the best guess.
+_MIN_CONFIDENCE_OF_GUESS = 1e-3
 
 
 def need_compiler():
@@ -75,49 +115,131 @@ def awkward_packet():
 
 
 @cache
+def _turning_packet():
+    """A flawed sensor that looks down and turns fast, with a saturated patch."""
+    conditions, looking_down = Conditions(turn_rate=-2.3), lambda frame: Pose(pitch=0.45)
+    turning = Simulator(
+        simulator("room").scene, 0, SensorModel().flawed(), looking_down, conditions=conditions
+    )
+    samples = unpack(turning.packet())
+    samples[1, 1, 300:310, 100:130] = np.nan
+    return pack(samples)
+
+
+@cache
+def _sweep_packet():
+    """Every range from 0 to past the common wrap across the image, and every amplitude down it."""
+    range_m = np.linspace(-0.3, 19.2, WIDTH).clip(0.05) * np.ones((HEIGHT, 1))
+    amplitude = np.geomspace(1, 3000, HEIGHT)[:, None]
+    phasors = amplitude * delay(2 * range_m)
+    return encode(phasors, CALIBRATION, SensorModel(), np.random.default_rng(0))
+
+
+def agreement_packet(case):
+    if case.startswith("sweep"):
+        return _sweep_packet()
+    return _turning_packet() if case == "turn" else awkward_packet()
+
+
+@cache
+def _reference_frame(settings, packet, calibration):
+    decoder = Decoder(calibration, settings, "reference")
+    return decoder.decode_products(packet, COMPARED_PRODUCTS), decoder.survey
+
+
 def reference_products(settings):
-    return Decoder(CALIBRATION, settings, "reference").decode_products(awkward_packet(), PRODUCTS)
+    """The reference's products for the awkward packet."""
+    return _reference_frame(settings, awkward_packet(), CALIBRATION)[0]
 
 
 def assert_agrees(actual, expected, least_border=0.1):
-    """At least 99.9% of every product, and as many of the border's depths."""
-    tolerances = {"ir": 0.05, "ir_rect": 1, "depth_rect_mm": 2}
-    for name, array in actual.items():
-        assert (array.shape, array.dtype) == (expected[name].shape, expected[name].dtype)
-        close = np.isclose(array, expected[name], 1e-5, tolerances.get(name, 0.002), equal_nan=True)
-        assert close.mean() >= 0.999, name
-    border = np.pad(np.zeros((424 - 20, 512 - 20), bool), 10, constant_values=True)
+    """Compare each product of `actual` with the reference's.
+
+    `least_border` is the share of the border that must have depth, for the comparison to cover it.
+    """
+    border = np.pad(np.zeros((HEIGHT - 20, WIDTH - 20), bool), 10, constant_values=True)
     assert np.isfinite(expected["depth"][border]).mean() > least_border
     assert agreement(actual["depth"][border], expected["depth"][border]) >= 0.999
-    # A few wrong columns would hide in the totals.
-    differs = np.abs(actual["confidence"] - expected["confidence"]) > 0.002
-    assert max(differs.mean(axis=0).max(), differs.mean(axis=1).max()) < 0.03
+    for name, array in actual.items():
+        assert (array.shape, array.dtype) == (expected[name].shape, expected[name].dtype), name
+        differs = ~np.isclose(array, expected[name], 1e-5, _TOLERANCES.get(name, 0), equal_nan=True)
+        if name == "guess":
+            differs &= expected["confidence"] > _MIN_CONFIDENCE_OF_GUESS
+        assert differs.mean() <= _MAX_DIFFERING_SHARE, name
+        if differs.shape == (HEIGHT, WIDTH):
+            worst_line = max(differs.mean(axis=0).max(), differs.mean(axis=1).max())
+            assert worst_line < _MAX_DIFFERING_SHARE_OF_LINE, name
+    if "flags" in actual:
+        for flag in Flag:  # a rare flag would be lost in the total
+            has_flag = expected["flags"] == flag
+            wrong = np.count_nonzero((actual["flags"] == flag) != has_flag)
+            assert wrong <= 20 + _MAX_DIFFERING_SHARE * has_flag.sum(), flag
+
+
+def assert_surveys_agree(actual, expected):
+    for ours, theirs in ((actual, expected), (actual.turn, expected.turn)):
+        for name in vars(theirs).keys() - {"turn"}:
+            values = np.float64(getattr(ours, name)), np.float64(getattr(theirs, name))
+            np.testing.assert_allclose(*values, rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def _calibration_of(case):
+    return _SHIFTED_CALIBRATION if case == "limits" else CALIBRATION
+
+
+def reference_of_case(case, settings=None):
+    """The reference's products and survey for one of `AGREEMENT_CASES`, or for other settings."""
+    settings = settings or AGREEMENT_CASES[case]
+    return _reference_frame(settings, agreement_packet(case), _calibration_of(case))
+
+
+def assert_case_agrees(decoder, case, settings=None):
+    decoder.configure(settings or AGREEMENT_CASES[case], _calibration_of(case))
+    products = decoder.decode_products(agreement_packet(case), COMPARED_PRODUCTS)
+    expected, expected_survey = reference_of_case(case, settings)
+    assert_surveys_agree(decoder.survey, expected_survey)
+    assert_agrees(products, expected)
+
+
+_STREAM_SETTINGS = Settings(history_frames=3, radius=1, adaptive_passes=2)
+
+
+@cache
+def reference_of_stream():
+    """Each frame's packet, and the reference's products and survey.
+
+    The frames show a still room; the same with a saturated patch; a moved patch and a faint change
+    that only the pooled tests find; another sensor's light, which changes everything; and the room.
+    """
+    room = simulator("room")
+    saturated, changed = unpack(room.packet(1)), unpack(room.packet(2))
+    saturated[0, 0, 100:110, 300:330] = np.nan
+    changed[..., 190:250, 200:260] = changed[..., 190:250, 240:300]
+    changed[1, 0, 33:48] += np.linspace(0, 12, WIDTH)
+    disturbed = Simulator(room.scene, conditions=Conditions(second_sensor=6)).packet(3)
+    packets = (
+        room.packet(0).data,
+        pack(saturated),
+        pack(changed),
+        disturbed.data,
+        room.packet(4).data,
+    )
+    decoder = Decoder(CALIBRATION, _STREAM_SETTINGS, "reference")
+    return [
+        (packet, decoder.decode_products(packet, COMPARED_PRODUCTS), decoder.survey)
+        for packet in packets
+    ]
 
 
 def assert_streams_agree(backend):
-    """Through a still scene, a change, another sensor's light, and a change of everything."""
-    room = simulator("room")
-    packets = [each.data for each in room.packets(2)]
-    moved = unpack(room.packet(2))
-    moved[..., 190:250, 200:260] = moved[..., 190:250, 240:300]
-    packets += [pack(moved), *(each.data for each in _disturbed())]
-    settings, names = (
-        Settings(history_frames=4, radius=1, adaptive_passes=2),
-        ("depth", "confidence", "flags"),
-    )
-    decoder = Decoder(CALIBRATION, settings, backend)
-    if not _stream_answers:
-        oracle = Decoder(CALIBRATION, settings, "reference")
-        _stream_answers.extend(oracle.decode_products(packet, names) for packet in packets)
-    for packet, expected in zip(packets, _stream_answers, strict=True):
-        assert_agrees(decoder.decode_products(packet, names), expected, least_border=0.005)
-    assert (_stream_answers[3]["flags"] == Flag.FOREIGN_LIGHT).mean() > 0.2
-
-
-def _disturbed():
-    room = simulator("room")
-    yield Simulator(room.scene, conditions=Conditions(second_sensor=6)).packet(3)
-    yield room.packet(4)
+    decoder = Decoder(CALIBRATION, _STREAM_SETTINGS, backend)
+    for packet, expected, expected_survey in reference_of_stream():
+        products = decoder.decode_products(packet, COMPARED_PRODUCTS)
+        assert_surveys_agree(decoder.survey, expected_survey)
+        assert_agrees(products, expected, least_border=0.005)
+    decoder.reset()
+    packet, expected, _ = reference_of_stream()[0]
+    assert_agrees(decoder.decode_products(packet, COMPARED_PRODUCTS), expected, least_border=0.005)
 
 
 def packet_of_images(depth, ir):

@@ -1,4 +1,4 @@
-"""Runs the CPU kernels on a band of rows a thread."""
+"""Runs the CPU kernels, with one band of rows per thread."""
 
 import time
 from collections.abc import Mapping
@@ -17,10 +17,12 @@ from ...settings import Settings
 from ...simd.compiler import LANES
 from ...simd.rows import PAD, aligned
 from ..base import PLANES, Backend, default_threads
-from ..constants import constants_of, note_survey, ranking_table, rotations_of
+from ..constants import constants_of, ranking_table, rotations_of, store_survey
 from .band import DEMODULATE, DEPTH, STAGES, decode_band
 from .rows import CHANGED, HISTORY_PLANES, MAX_HALO, VARIANCE, Planes, Scratch, Tables, new_scratch
-from .runs import RunSampler, read_only
+from .segments import SegmentSampler, read_only
+
+_FLOAT_BITS = 32
 
 
 class CpuBackend(Backend):
@@ -28,7 +30,7 @@ class CpuBackend(Backend):
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
         self._scratch: list[Scratch] = []
-        self._sampler = RunSampler()
+        self._sampler = SegmentSampler()
         self._planes = Planes(*(np.zeros((HEIGHT, WIDTH), kind) for kind in PLANES.values()))
         self._history = aligned(HEIGHT, HISTORY_PLANES)  # takes no memory until it is written
         super().__init__(calibration, settings)
@@ -44,14 +46,15 @@ class CpuBackend(Backend):
         threads = settings.threads or default_threads()
         if threads != len(self._scratch):
             self._scratch = [new_scratch() for _ in range(threads)]
-            # Its threads sleep when idle and end with it, unlike those of Numba's own pool.
+            # Unlike Numba's own threads, these sleep when idle and end with the back end.
             self._pool = ThreadPoolExecutor(max(1, threads - 1), "kde-band")
 
     def reset(self) -> None:
         self._history = aligned(HEIGHT, HISTORY_PLANES)
 
     def describe(self) -> str:
-        return f"Numba {numba.__version__}, {32 * LANES}-bit vectors, {len(self._scratch)} threads"
+        bits = _FLOAT_BITS * LANES
+        return f"Numba {numba.__version__}, {bits}-bit vectors, {len(self._scratch)} threads"
 
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
         planes = Planes(*(out.get(name, own) for name, own in self._planes._asdict().items()))
@@ -76,10 +79,11 @@ class CpuBackend(Backend):
         if self.settings.phase_filter != "adaptive":
             return Survey(MIN_NOISE)
         surveyed = survey(self._sampler.of(packet, self._tables.rotations), self.settings)
-        note_survey(self._tables.constants, surveyed, self.settings)
+        store_survey(self._tables.constants, surveyed, self.settings)
         return surveyed
 
-    def _bands(self, packet: NDArray, last_stage: int, planes: Planes) -> list[tuple]:
+    def _band_arguments(self, packet: NDArray, last_stage: int, planes: Planes) -> list[tuple]:
+        """Return the arguments of `decode_band` for each thread, and copy each halo's history."""
         packet, count, bands = read_only(packet), len(self._scratch), []
         for i, scratch in enumerate(self._scratch):
             first, last = HEIGHT * i // count, HEIGHT * (i + 1) // count
@@ -93,17 +97,17 @@ class CpuBackend(Backend):
         return bands
 
     def _run_bands(self, packet: NDArray, last_stage: int, planes: Planes) -> None:
-        bands = self._bands(packet, last_stage, planes)
+        bands = self._band_arguments(packet, last_stage, planes)
         if not decode_band.signatures:
             # Compile on this thread alone, where Ctrl-C can interrupt it.
             decode_band.compile(tuple(map(numba.typeof, bands[0])))
-        others = [self._pool.submit(decode_band, *band) for band in bands[1:]]
+        futures = [self._pool.submit(decode_band, *band) for band in bands[1:]]
         try:
             decode_band(*bands[0])
         finally:
-            # A thread that has not even started is short of a core, so its band is done here.
-            for other, band in zip(others, bands[1:], strict=True):
-                if other.cancel():
+            # A thread that has not started yet is waiting for a core, so its band is done here.
+            for future, band in zip(futures, bands[1:], strict=True):
+                if future.cancel():
                     decode_band(*band)
                 else:
-                    other.result()
+                    future.result()

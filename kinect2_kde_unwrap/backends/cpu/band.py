@@ -1,10 +1,11 @@
-"""The whole decode of a band of rows: each row passes through every stage while it is in cache."""
+"""Decodes a band of rows. Each row passes through every stage while it is still in the cache."""
 
 from typing import Any
 
 from numpy.typing import NDArray
 
-from ...method.sums import ROW_REACH
+from ...method.sums import SAME_SIGN_ROWS, WINDOW_RADIUS_ROWS
+from ...sensor.geometry import RAY_LENGTH
 from ...sensor.packet import HEIGHT, WIDTH
 from ...simd.compiler import inline, kernel, stage
 from ...simd.rows import PAD
@@ -13,10 +14,10 @@ from .adaptive import adaptive_cross_row, adaptive_first_row, link_row
 from .bilateral import bilateral_row, copy_row, link_phases
 from .demodulate import demodulate_row, whiten_row
 from .depth import depth_row
-from .history import find_changes, take_in_history
+from .history import blend_history, find_changes
 from .rank import rank_row
 from .rows import (
-    BALLOT_PLANES,
+    HYPOTHESIS_PLANES,
     MAX_HALO,
     MOTION_ROWS,
     STEPS,
@@ -24,10 +25,10 @@ from .rows import (
     Planes,
     Scratch,
     Tables,
-    ballot_slot,
+    hypothesis_slot,
     phasor_slot,
 )
-from .sums import clear, compare_sums, read_sums
+from .sums import clear, compare_sums, measure_disturbance
 from .table import look_up_row
 from .turn import align_row
 from .unpack import unpack_row
@@ -40,6 +41,7 @@ DEMODULATE, FILTER, RANK, VOTE, DEPTH = range(len(STAGES))
 
 @stage
 def _link(phasors: NDArray, level: int, y: int, c: Any) -> None:
+    """Compute the weights that filter pass `level` needs for row `y`."""
     above, row = phasors[phasor_slot(level, y - STEPS[level])], phasors[phasor_slot(level, y)]
     if c.filter == ADAPTIVE:
         link_row(above, row, STEPS[level], c)
@@ -49,6 +51,7 @@ def _link(phasors: NDArray, level: int, y: int, c: Any) -> None:
 
 @stage
 def _filter(phasors: NDArray, level: int, y: int, c: Any) -> None:
+    """Apply filter pass `level` to row `y`, and store the result in the next ring."""
     above = phasors[phasor_slot(level, y - STEPS[level])]
     below = phasors[phasor_slot(level, y + STEPS[level])]
     row, out = phasors[phasor_slot(level, y)], phasors[phasor_slot(level + 1, y)]
@@ -63,7 +66,8 @@ def _filter(phasors: NDArray, level: int, y: int, c: Any) -> None:
 
 
 @stage
-def _take_row(packet: NDArray, tables: Tables, scratch: Scratch, y: int, ir: NDArray) -> None:
+def _demodulate_row(packet: NDArray, tables: Tables, scratch: Scratch, y: int, ir: NDArray) -> None:
+    """Compute the phasors, sum residuals and IR of row `y`, which may be outside the image."""
     c, sums = tables.constants[0], scratch.sums[y % SUM_ROWS]
     if 0 <= y < HEIGHT:
         unpack_row(packet, y, scratch.samples)
@@ -75,30 +79,32 @@ def _take_row(packet: NDArray, tables: Tables, scratch: Scratch, y: int, ir: NDA
         else:
             demodulate_row(scratch.samples, tables.rotations[y], c, out, ir)
         if c.measured:
-            compare_sums(sums, scratch.sums[(y - 2) % SUM_ROWS])
+            compare_sums(sums, scratch.sums[(y - SAME_SIGN_ROWS) % SUM_ROWS])
     elif c.measured:
         clear(sums)
 
 
 @stage
-def _fill_ballot(tables: Tables, scratch: Scratch, y: int) -> None:
+def _find_hypotheses(tables: Tables, scratch: Scratch, y: int) -> None:
+    """Compute the ranges and weights of the filtered row `y`."""
     c, motion = tables.constants[0], scratch.motion[y % MOTION_ROWS]
-    row, ballot = (
-        scratch.phasors[phasor_slot(c.passes, y)],
-        scratch.ballots[ballot_slot(c.radius, y)],
-    )
-    weigh_row(row, motion, c, scratch.work, ballot)
-    if c.tabled:
-        look_up_row(row, tables.ranking, tables.rays[2, y], c, scratch.work, ballot)
+    row = scratch.phasors[phasor_slot(c.passes, y)]
+    hypothesis_row = scratch.hypothesis_rows[hypothesis_slot(c.radius, y)]
+    weigh_row(row, motion, c, scratch.work, hypothesis_row)
+    if c.uses_table:
+        look_up_row(
+            row, tables.ranking, tables.rays[RAY_LENGTH, y], c, scratch.work, hypothesis_row
+        )
     else:
-        rank_row(row, c, scratch.work, ballot)
-    for plane in range(BALLOT_PLANES):
-        ballot[plane, PAD] = ballot[plane, PAD + WIDTH - 1] = 0
+        rank_row(row, c, scratch.work, hypothesis_row)
+    # The outer columns have no measurement, and so no vote.
+    for plane in range(HYPOTHESIS_PLANES):
+        hypothesis_row[plane, PAD] = hypothesis_row[plane, PAD + WIDTH - 1] = 0
 
 
 @inline
-def _copy_slot(y: int, first: int, last: int) -> int:
-    """Another band changes the past of the rows around this one, so those are a copy."""
+def _halo_slot(y: int, first: int, last: int) -> int:
+    """Return where `halo_history` keeps row `y`. Another thread writes the original."""
     return MAX_HALO + y - (first if y < first else last)
 
 
@@ -113,35 +119,39 @@ def decode_band(
     last_stage: int,
     planes: Planes,
 ) -> None:
-    """Write rows `first` up to `last`. Rows around them are computed again, not shared."""
+    """Write rows `first` to `last` (exclusive) of `planes`, running the stages up to `last_stage`.
+
+    The halo is the rows above and below the band that its filters and vote read. They are computed
+    here again, so that threads never wait for each other.
+    """
     c = tables.constants[0]
-    lag = ROW_REACH if c.measured else 0
+    lag = WINDOW_RADIUS_ROWS if c.measured else 0
     halo = c.radius + lag
     for level in range(c.passes):
         halo += STEPS[level]
-    phasors, copies = scratch.phasors, scratch.halo_history
+    phasors, halo_history = scratch.phasors, scratch.halo_history
 
-    # Each row's sums are compared with those two rows up.
-    for arriving in range(first - halo - (2 if c.measured else 0), last + halo):
+    # The sums are compared with those of a higher row, so they start earlier.
+    for arriving in range(first - halo - (SAME_SIGN_ROWS if c.measured else 0), last + halo):
         ir = planes.ir[arriving] if first <= arriving < last else scratch.unwanted_ir
-        _take_row(packet, tables, scratch, arriving, ir)
+        _demodulate_row(packet, tables, scratch, arriving, ir)
         if last_stage < FILTER:
             continue
-        if c.past_share and max(0, first - halo) <= arriving < HEIGHT:
+        if c.max_history_weight and max(0, first - halo) <= arriving < HEIGHT:
             own = first <= arriving < last
-            past = history[arriving] if own else copies[_copy_slot(arriving, first, last)]
+            past = history[arriving] if own else halo_history[_halo_slot(arriving, first, last)]
             row = phasors[phasor_slot(0, arriving)]
             find_changes(row, past, c.noise, scratch.changes[arriving % SUM_ROWS])
-        elif c.past_share:
+        elif c.max_history_weight:
             clear(scratch.changes[arriving % SUM_ROWS])
-        # Each stage lags the one before by its reach, and needs that much less of the halo.
+        # Each stage runs behind the previous one by its radius, and needs that much less halo.
         y, margin = arriving - lag, halo - lag
         if c.measured and max(0, first - margin) <= y < HEIGHT:
             row = phasors[phasor_slot(0, y)]
-            read_sums(scratch, c, row, scratch.motion[y % MOTION_ROWS])
-            if c.past_share:
-                past = history[y] if first <= y < last else copies[_copy_slot(y, first, last)]
-                take_in_history(scratch, y, row, past, c, c.noise)
+            measure_disturbance(scratch, c, row, scratch.motion[y % MOTION_ROWS])
+            if c.max_history_weight:
+                past = history[y] if first <= y < last else halo_history[_halo_slot(y, first, last)]
+                blend_history(scratch, y, row, past, c, c.noise)
         for level in range(c.passes):
             if max(0, first - margin) <= y < HEIGHT:
                 _link(phasors, level, y, c)
@@ -149,7 +159,7 @@ def decode_band(
             if max(0, first - margin) <= y < HEIGHT:
                 _filter(phasors, level, y, c)
         if last_stage >= RANK and max(0, first - margin) <= y < HEIGHT:
-            _fill_ballot(tables, scratch, y)
+            _find_hypotheses(tables, scratch, y)
             if last_stage >= VOTE:
                 vote_row(scratch, c, y, first, last)
         if last_stage >= DEPTH and y - c.radius >= first:

@@ -1,64 +1,90 @@
-"""The planes of the rows that the stages hand on, and the rings that hold them."""
+"""The layout of the rows that pass between the stages, and the ring buffers that hold them."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...method.adaptive import CROSS_STEPS
-from ...method.sums import ROW_REACH
-from ...sensor.packet import HEIGHT
+from ...method.adaptive import CROSS_STEPS_PX
+from ...method.sums import WINDOW_RADIUS_ROWS
+from ...sensor.packet import (
+    COMPONENTS,
+    FREQUENCIES,
+    HEIGHT,
+    SAMPLES,
+)
 from ...settings import MAX_HYPOTHESES, MAX_RADIUS
 from ...simd.compiler import inline
 from ...simd.rows import aligned
 from ..constants import ABSENT
 
-# A phasor row: real and imaginary part of each frequency, then what its filter needs.
-VARIANCE, POWER, LEFT, UP, UP_LEFT, UP_RIGHT = range(6, 12)  # adaptive
-INVERSE_AMPLITUDE = 6  # bilateral, three planes; 0 where the pixel is dim
-BILATERAL_LINKS = 9  # four planes a frequency
-PHASOR_PLANES = 21
+# The planes of a phasor row. Its first six are the real and imaginary part of each frequency.
+# With the adaptive filter, these follow: the variance, the power, and the links to four neighbours.
+VARIANCE, POWER, LEFT, UP, UP_LEFT, UP_RIGHT = range(COMPONENTS, COMPONENTS + 6)
+# With the bilateral filter, these follow instead:
+INVERSE_AMPLITUDE = COMPONENTS  # one plane per frequency; 0 where the pixel is dim
+BILATERAL_LINKS = INVERSE_AMPLITUDE + FREQUENCIES  # the links of each frequency
+LINKS_PER_PIXEL = 4
+PHASOR_PLANES = BILATERAL_LINKS + FREQUENCIES * LINKS_PER_PIXEL
 
-# A ballot row: three planes each for the hypotheses, then one each for the pixel.
-RANGE, WEIGHT, DENSITY = (MAX_HYPOTHESES * group for group in range(3))
-TOTAL_WEIGHT, OWN_SIGNAL, LEAST_AMPLITUDE, CAUSE, RIVALRY, BALLOT_PLANES = range(9, 15)
+# The planes of a hypothesis row. The first three names have one plane per hypothesis.
+RANGE = 0  # metres times `range_scale`
+WEIGHT = RANGE + MAX_HYPOTHESES
+DENSITY = WEIGHT + MAX_HYPOTHESES  # the votes received so far
+TOTAL_WEIGHT = DENSITY + MAX_HYPOTHESES  # what the pixel adds to the confidence's denominator
+OWN_SIGNAL = TOTAL_WEIGHT + 1  # a factor on the pixel's confidence
+MIN_AMPLITUDE = TOTAL_WEIGHT + 2  # a lower bound in counts, for the alias guard
+CAUSE = TOTAL_WEIGHT + 3  # the flag that the pixel gets if it is rejected
+AMBIGUITY = TOTAL_WEIGHT + 4  # positive if the pixel has a real second hypothesis
+HYPOTHESIS_PLANES = TOTAL_WEIGHT + 5
 
-# A row of the samples' sums: their two differences, then what is made of them.
-HARMONIC, DIFFERING, EXCESS, SUM_PLANES = range(2, 6)
-SUM_ROWS = 2 * ROW_REACH + 1
+# The planes of a row of sums: the two whitened residuals, and three quantities that are named as in
+# `noise_and_motion` of `method/sums.py`.
+CONTRAST_U, CONTRAST_V, ALLOWANCE, PIXEL_NOISE, EXCESS, SUM_PLANES = range(6)
+CONTRASTS = 2
+SUM_ROWS = 2 * WINDOW_RADIUS_ROWS + 1
 
-# Each filter pass reads a ring of just the rows that it reaches, so that they stay in cache.
-# Before the first, a row also waits for the sums below it.
-STEPS = (1, *CROSS_STEPS)
-RING_ROWS = (3 + ROW_REACH, *(2 * step + 1 for step in CROSS_STEPS), 1)
+# The planes of a history row: the components and `VARIANCE`, then whether the pixel last changed.
+CHANGED = VARIANCE + 1
+HISTORY_PLANES = CHANGED + 1
+
+# The most planes that any stage uses in the work row.
+WORK_PLANES = 10
+
+# The radius of each filter pass, in rows.
+STEPS = (1, *CROSS_STEPS_PX)
+# Each pass reads from a ring buffer that has only the rows it needs, so that they stay cached.
+# In the first ring, a row also waits for the sums below it. The last ring holds the filtered row.
+RING_ROWS = (2 * STEPS[0] + 1 + WINDOW_RADIUS_ROWS, *(2 * step + 1 for step in STEPS[1:]), 1)
 RING_START = tuple(sum(RING_ROWS[:level]) for level in range(len(RING_ROWS)))
+# This slot, after the rings, stands for every row outside the image.
 ABSENT_ROW = sum(RING_ROWS)
+# A row's motion is kept until the row leaves the filter.
 MOTION_ROWS = sum(STEPS) + 1
-# A row of the past: its phasors and their variance, and whether the last frame differed.
-CHANGED, HISTORY_PLANES = 7, 8
-MAX_HALO = MAX_RADIUS + ROW_REACH + sum(STEPS)
+# The most rows above or below a band that its results depend on.
+MAX_HALO = MAX_RADIUS + WINDOW_RADIUS_ROWS + sum(STEPS)
 
 
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
-    samples: NDArray
-    unshifted: NDArray  # not `work`, whose padding must stay zero
-    work: NDArray
-    sums: NDArray
-    motion: NDArray
-    phasors: NDArray
-    ballots: NDArray
-    column_weights: NDArray
-    unwanted_ir: NDArray
-    tap_offsets: NDArray
-    tap_vertices: NDArray
-    halo_history: NDArray
-    changes: NDArray
+    samples: NDArray  # of the newest row
+    unshifted: NDArray  # the same before a turn is undone; the padding of `work` must stay zero
+    work: NDArray  # intermediate results within a stage
+    sums: NDArray  # a ring
+    motion: NDArray  # a ring
+    phasors: NDArray  # the rings of all filter passes
+    hypothesis_rows: NDArray  # a ring
+    column_weights: NDArray  # the confidence's denominator, summed vertically
+    unwanted_ir: NDArray  # receives the IR of halo rows
+    tap_offsets: NDArray  # the flat index of each neighbour in the vote
+    tap_vertices: NDArray  # the spatial weight of each; see `vote.py`
+    halo_history: NDArray  # a copy of the history above the band, and then below it
+    changes: NDArray  # a ring of differences from the history
 
 
 class Tables(NamedTuple):
-    """What the kernel only reads."""
+    """The kernels' read-only inputs, from `backends/constants.py` and `rays_of`."""
 
     constants: NDArray
     rotations: NDArray
@@ -67,7 +93,7 @@ class Tables(NamedTuple):
 
 
 class Planes(NamedTuple):
-    """What it writes."""
+    """The kernels' output images."""
 
     depth: NDArray
     confidence: NDArray
@@ -81,13 +107,13 @@ def new_scratch() -> Scratch:
     phasors[:, 0], phasors[:, VARIANCE], phasors[:, POWER] = ABSENT, 1, ABSENT**2
     taps = (2 * MAX_RADIUS + 1) ** 2
     return Scratch(
-        samples=aligned(9),
-        unshifted=aligned(9),
-        work=aligned(10),
+        samples=aligned(SAMPLES),
+        unshifted=aligned(SAMPLES),
+        work=aligned(WORK_PLANES),
         sums=aligned(SUM_ROWS, SUM_PLANES),
         motion=aligned(MOTION_ROWS, 1),
         phasors=phasors,
-        ballots=aligned(2 * MAX_RADIUS + 1, BALLOT_PLANES),
+        hypothesis_rows=aligned(2 * MAX_RADIUS + 1, HYPOTHESIS_PLANES),
         column_weights=aligned(1),
         unwanted_ir=aligned(),
         tap_offsets=np.zeros(taps, np.int64),
@@ -98,11 +124,12 @@ def new_scratch() -> Scratch:
 
 
 @inline
-def ballot_slot(radius: int, y: int) -> int:
+def hypothesis_slot(radius: int, y: int) -> int:
+    """Return the index of row `y` in `Scratch.hypothesis_rows`."""
     return y % (2 * radius + 1)
 
 
 @inline
 def phasor_slot(level: int, y: int) -> int:
-    """Where row `y` is kept as it stands after `level` filter passes."""
+    """Return the index in `Scratch.phasors` of row `y` after `level` filter passes."""
     return RING_START[level] + y % RING_ROWS[level] if 0 <= y < HEIGHT else ABSENT_ROW

@@ -1,41 +1,65 @@
-"""Local noise and motion from the samples' sums, one row at a time."""
+"""Local noise and motion from the sum residuals: `noise_and_motion` of `method/sums.py`."""
 
 from typing import Any
 
 from numpy.typing import NDArray
 
 from ...method.sums import (
-    LESSER_SHARE,
-    LONE_FACTOR,
-    MAX_VARIANCE,
+    MAX_NEIGHBOUR_RATIO,
+    MAX_NOISE_VARIANCE,
+    MIN_OF_TWO_BIAS,
     MOTION_MARGIN,
-    MOTION_REACH,
+    MOTION_RADIUS_COLUMNS,
     NOISE_MARGIN,
-    NOISE_REACH,
+    NOISE_RADIUS_COLUMNS,
 )
 from ...sensor.packet import WIDTH
 from ...simd.compiler import LANES, stage
 from ...simd.rows import STRIDE, get, put
 from ...simd.vector import maximum, minimum, splat
-from .rows import DIFFERING, EXCESS, HARMONIC, SUM_PLANES, SUM_ROWS, VARIANCE, Scratch
+from .rows import ALLOWANCE, CONTRASTS, EXCESS, PIXEL_NOISE, SUM_PLANES, SUM_ROWS, VARIANCE, Scratch
 
-_NOISE_SCALE = 1 / (SUM_ROWS * (2 * NOISE_REACH + 1))
-_MOTION_SCALE = 1 / (SUM_ROWS * (2 * MOTION_REACH + 1))
+# The planes of the work row: sums down each column of the window.
+_NOISE_COLUMNS, _EXCESS_COLUMNS = range(2)
+# These turn a sum over a window into its mean.
+_NOISE_SCALE = 1 / (SUM_ROWS * (2 * NOISE_RADIUS_COLUMNS + 1))
+_MOTION_SCALE = 1 / (SUM_ROWS * (2 * MOTION_RADIUS_COLUMNS + 1))
 
 
 @stage
 def compare_sums(row: NDArray, two_above: NDArray) -> None:
+    """Fill a row's planes `PIXEL_NOISE` and `EXCESS`, by comparison with its neighbours."""
     for x in range(0, WIDTH, LANES):
-        energy = across = down = beside = above = splat(-0.0)
-        for m in range(2):
-            own, right, up = get(row, m, x), get(row, m, x + 1), get(two_above, m, x)
-            energy, beside, above = energy + own * own, beside + right * right, above + up * up
-            across, down = across + (own - right) * (own - right), down + (own - up) * (own - up)
-        harmonic = get(row, HARMONIC, x)
-        most = LONE_FACTOR + (LONE_FACTOR / 2) * maximum(beside, above)
-        differing = minimum(across, down) * (1 / (4 * LESSER_SHARE)) - harmonic
-        put(row, DIFFERING, x, minimum(maximum(differing, 0.0), minimum(most, MAX_VARIANCE)))
-        put(row, EXCESS, x, minimum(energy * 0.5, most) - harmonic)
+        energy = horizontal = vertical = right_energy = above = splat(-0.0)
+        for contrast in range(CONTRASTS):
+            own, right, up = (
+                get(row, contrast, x),
+                get(row, contrast, x + 1),
+                get(two_above, contrast, x),
+            )
+            energy, right_energy, above = (
+                energy + own * own,
+                right_energy + right * right,
+                above + up * up,
+            )
+            horizontal, vertical = (
+                horizontal + (own - right) * (own - right),
+                vertical + (own - up) * (own - up),
+            )
+        allowance = get(row, ALLOWANCE, x)
+        limit = MAX_NEIGHBOUR_RATIO + (MAX_NEIGHBOUR_RATIO / CONTRASTS) * maximum(
+            right_energy, above
+        )
+        pixel_noise = (
+            minimum(horizontal, vertical) * (1 / (2 * CONTRASTS * MIN_OF_TWO_BIAS)) - allowance
+        )
+        put(
+            row,
+            PIXEL_NOISE,
+            x,
+            minimum(maximum(pixel_noise, 0.0), minimum(limit, MAX_NOISE_VARIANCE)),
+        )
+        put(row, EXCESS, x, minimum(energy * (1 / CONTRASTS), limit) - allowance)
 
 
 @stage
@@ -46,22 +70,22 @@ def clear(row: NDArray) -> None:
 
 
 @stage
-def read_sums(scratch: Scratch, c: Any, phasors: NDArray, motion: NDArray) -> None:
-    """For the middle row of those in the ring."""
+def measure_disturbance(scratch: Scratch, c: Any, phasors: NDArray, motion: NDArray) -> None:
+    """Average over the window of the middle row in the ring, and store its variance and motion."""
     sums, columns = scratch.sums, scratch.work
     for x in range(0, WIDTH, LANES):
-        differing = excess = splat(-0.0)
+        pixel_noise = excess = splat(-0.0)
         for slot in range(SUM_ROWS):
-            differing += get(sums, DIFFERING, slot * SUM_PLANES * STRIDE + x)
+            pixel_noise += get(sums, PIXEL_NOISE, slot * SUM_PLANES * STRIDE + x)
             excess += get(sums, EXCESS, slot * SUM_PLANES * STRIDE + x)
-        put(columns, 0, x, differing)
-        put(columns, 1, x, excess)
+        put(columns, _NOISE_COLUMNS, x, pixel_noise)
+        put(columns, _EXCESS_COLUMNS, x, excess)
     for x in range(0, WIDTH, LANES):
-        noise, excess = get(columns, 0, x), get(columns, 1, x)
-        for dx in range(1, NOISE_REACH + 1):
-            noise += get(columns, 0, x - dx) + get(columns, 0, x + dx)
-        for dx in range(1, MOTION_REACH + 1):
-            excess += get(columns, 1, x - dx) + get(columns, 1, x + dx)
+        noise, excess = get(columns, _NOISE_COLUMNS, x), get(columns, _EXCESS_COLUMNS, x)
+        for dx in range(1, NOISE_RADIUS_COLUMNS + 1):
+            noise += get(columns, _NOISE_COLUMNS, x - dx) + get(columns, _NOISE_COLUMNS, x + dx)
+        for dx in range(1, MOTION_RADIUS_COLUMNS + 1):
+            excess += get(columns, _EXCESS_COLUMNS, x - dx) + get(columns, _EXCESS_COLUMNS, x + dx)
         noise *= _NOISE_SCALE
         put(phasors, VARIANCE, x, maximum(noise - (NOISE_MARGIN - 1), 1.0))
         local = excess * _MOTION_SCALE - MOTION_MARGIN * maximum(noise, 1.0)

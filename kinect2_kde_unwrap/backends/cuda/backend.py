@@ -1,6 +1,5 @@
-"""The decode on a GPU: one upload, a handful of kernels, a download a plane."""
+"""Decodes on a GPU, with one upload, a few kernels, and one download per plane."""
 
-import math
 import time
 from collections.abc import Iterator, Mapping
 
@@ -8,23 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...method.adaptive import CROSS_STEPS, ROW_STEP
-from ...method.history import MOVING_SEGMENT, past_share
+from ...method.adaptive import CROSS_STEPS_PX
+from ...method.history import max_history_weight
 from ...method.survey import MIN_NOISE, Survey, survey
 from ...sensor.calibration import Calibration
 from ...sensor.geometry import rays_of
-from ...sensor.packet import HEIGHT, USED_BYTES, WIDTH
+from ...sensor.packet import COMPONENTS, HEIGHT, USED_BYTES, WIDTH
 from ...settings import MAX_HYPOTHESES, Settings
 from ..base import PLANES, Backend
-from ..constants import constants_of, hypotheses_of, note_survey, ranking_table, rotations_of
-from ..cpu.runs import RunSampler
+from ..constants import constants_of, hypotheses_of, ranking_table, rotations_of, store_survey
+from ..cpu.segments import SegmentSampler
 from . import program
 from .device import Gpu
 
 _PIXELS = HEIGHT * WIDTH
+_RAY_PLANES = 3  # of `rays_of`
+_PAIR = 2  # floats in a CUDA float2
 _TILE = (program.TILE_WIDTH, program.TILE_HEIGHT)
 _TILES = (WIDTH // program.TILE_WIDTH, HEIGHT // program.TILE_HEIGHT)
-_SEGMENTS = ((WIDTH - 3) // MOVING_SEGMENT, math.ceil(HEIGHT / ROW_STEP))
 
 
 class CudaBackend(Backend):
@@ -40,17 +40,20 @@ class CudaBackend(Backend):
                 name: gpu.pinned(_PIXELS * np.dtype(kind).itemsize).view(kind)
                 for name, kind in PLANES.items()
             }
-            self._rotations = gpu.empty(6 * _PIXELS, np.float32)
-            self._rays = gpu.empty(3 * _PIXELS, np.float32)
-            self._disturbance = gpu.empty(2 * _PIXELS, np.float32)
-            self._history = gpu.empty(8 * _PIXELS, np.float32)
-            self._moving = gpu.empty(1, np.float32)
+            self._rotations = gpu.empty(COMPONENTS * _PIXELS, np.float32)
+            self._rays = gpu.empty(_RAY_PLANES * _PIXELS, np.float32)
+            self._disturbance = gpu.empty(_PAIR * _PIXELS, np.float32)
+            self._history = gpu.empty(program.HISTORY_PLANES * _PIXELS, np.float32)
+            self._camera_moved = gpu.empty(1, np.float32)
             self._table = gpu.empty(ranking_table().size, np.uint32)
             gpu.upload(ranking_table(), self._table)
-            self._phasors = [gpu.empty(7 * _PIXELS, np.float32) for _ in range(2)]
-            self._ballots = gpu.empty(2 * MAX_HYPOTHESES * _PIXELS, np.float32)
-            self._evidence = gpu.empty(2 * _PIXELS, np.float32)
-        self._sampler = RunSampler()
+            # Each filter pass reads one of these and writes the other.
+            self._phasors = [
+                gpu.empty(program.PIXEL_PLANES * _PIXELS, np.float32) for _ in range(2)
+            ]
+            self._hypotheses = gpu.empty(_PAIR * MAX_HYPOTHESES * _PIXELS, np.float32)
+            self._signal_and_amplitude = gpu.empty(_PAIR * _PIXELS, np.float32)
+        self._sampler = SegmentSampler()
         self._history_is_stale = True
         self._tables_of: tuple[Calibration, float] | None = None
         super().__init__(calibration, settings)
@@ -112,50 +115,55 @@ class CudaBackend(Backend):
             return Survey(MIN_NOISE)
         rotations = rotations_of(self.calibration, self.settings.p0_scale)
         surveyed = survey(self._sampler.of(packet, rotations), self.settings)
-        note_survey(self._constants, surveyed, self.settings)
+        store_survey(self._constants, surveyed, self.settings)
         return surveyed
 
     def _enqueue(self, ir_only: bool = False) -> Iterator[str]:
-        """Queue the stages up to depth, naming each after it is queued."""
+        """Queue the kernels for the uploaded packet. Yield each stage's name once it is queued."""
         c, settings = self._constants, self.settings
-        depth, confidence, ir, guess, flags = self._planes.values()
+        depth, confidence, ir, best_depth, flags = self._planes.values()
         raw = self._packet, self._rotations
-        steps = CROSS_STEPS[: int(c["passes"][0]) - 1]
+        steps = CROSS_STEPS_PX[: int(c["passes"][0]) - 1]
         if settings.noise_model == "measured":
-            shared = program.sums_shared_bytes()
-            self._tiled("read_sums", self._packet, c, self._disturbance, shared=shared)
+            shared = program.SUMS_SHARED_BYTES
+            self._tiled("measure_disturbance", self._packet, c, self._disturbance, shared=shared)
         phasors, spare = self._phasors
-        if past_share(settings) and not ir_only:
+        if max_history_weight(settings) and not ir_only:
             self._enqueue_history(changes=spare)
-        shared = program.filter_shared_bytes()
+        shared = program.FILTER_SHARED_BYTES
         inputs = *raw, self._disturbance, self._history, c
         self._tiled("demodulate_filter", *inputs, phasors, ir, shared=shared)
         for step in steps[:-1]:
-            self._tiled("widen", phasors, step, c, spare)
+            self._tiled("filter_cross", phasors, step, c, spare)
             phasors, spare = spare, phasors
         yield "filter"
 
-        votes, last_step = (self._ballots, self._evidence), steps[-1] if steps else 0
+        votes, last_step = (self._hypotheses, self._signal_and_amplitude), steps[-1] if steps else 0
         ranked = phasors, last_step, self._disturbance, self._table, self._rays, c
         self._tiled("rank", *ranked, *votes, flags)
         yield "rank"
 
         vote, shared = f"vote_{hypotheses_of(settings)}", program.vote_shared_bytes(settings)
-        results = depth, confidence, guess, flags
+        results = depth, confidence, best_depth, flags
         self._tiled(vote, *votes, self._rays, ir, c, *results, shared=shared)
         yield "vote"
 
     def _enqueue_history(self, changes: object) -> None:
-        history, count = self._history, math.prod(_SEGMENTS)
+        """Queue the kernels that add this frame to the history. `changes` is work space."""
+        history = self._history
         if not self._history_is_stale:
-            self._gpu.launch("find_moving", (1,), (count,), history, self._moving, shared=4 * count)
-        self._tiled("forget", int(self._history_is_stale), self._moving, history)
+            one_block, threads = (1,), (program.STRIPS,)
+            arguments = history, self._camera_moved
+            shared = program.STRIPS_SHARED_BYTES
+            self._gpu.launch("detect_camera_motion", one_block, threads, *arguments, shared=shared)
+        self._tiled("clear_history", int(self._history_is_stale), self._camera_moved, history)
         self._history_is_stale = False
         frame = self._packet, self._rotations, self._constants
         self._tiled("find_changes", *frame, history, changes)
         inputs = *frame, self._disturbance, changes
-        shared = program.history_shared_bytes()
-        self._tiled("take_in_history", *inputs, history, shared=shared)
+        shared = program.HISTORY_SHARED_BYTES
+        self._tiled("blend_history", *inputs, history, shared=shared)
 
     def _tiled(self, kernel: str, *arguments: object, shared: int = 0) -> None:
+        """Queue a kernel with one thread per pixel and `shared` bytes of shared memory."""
         self._gpu.launch(kernel, _TILES, _TILE, *arguments, shared=shared)

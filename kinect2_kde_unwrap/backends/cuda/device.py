@@ -1,4 +1,8 @@
-"""Every call to CuPy. Memory bypasses its pools, and its current device and stream are restored."""
+"""All calls to CuPy.
+
+Memory is allocated outside CuPy's pools, and its current device and stream are restored after use,
+so that other code in the process is not affected.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +15,9 @@ from ...errors import UnavailableError
 from ...extras import require
 from . import program
 
-_INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
+# Error codes of the CUDA runtime.
+_INSUFFICIENT_DRIVER = 35
+_NO_DEVICE = 100
 
 
 def _check_device(cupy: Any, index: int) -> None:
@@ -54,10 +60,12 @@ class Gpu:
             yield
 
     def empty(self, size: int, dtype: DTypeLike) -> Any:
+        """Allocate a flat array on the device."""
         memory = self._cupy.cuda.Memory(size * np.dtype(dtype).itemsize)
         return self._cupy.ndarray((size,), dtype, self._cupy.cuda.MemoryPointer(memory, 0))
 
     def pinned(self, size: int) -> NDArray[np.uint8]:
+        """Allocate `size` bytes of page-locked host memory, which asynchronous copies need."""
         memory = self._cupy.cuda.PinnedMemory(size)
         return np.frombuffer(self._cupy.cuda.PinnedMemoryPointer(memory, 0), np.uint8, size)
 
@@ -75,5 +83,6 @@ class Gpu:
         self._kernels[name](grid, block, values, shared_mem=shared)
 
     def wait(self) -> None:
+        """Block until all queued work is done."""
         self._done.record(self._stream)
         self._done.synchronize()

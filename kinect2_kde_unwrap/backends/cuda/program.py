@@ -1,74 +1,141 @@
-"""The kernels' source, and the options that it is compiled with."""
+"""Builds the CUDA source: constants generated from the Python ones, followed by the kernels."""
 
+import math
 from pathlib import Path
+from types import ModuleType
 
-from ...method import adaptive, flags, history, likelihood, runs, sums, table, turn
+from ...method import adaptive, flags, history, likelihood, segments, sums, table, turn
 from ...method.hypotheses import KINECT
 from ...sensor import geometry, packet
-from ...settings import MAX_RADIUS, Settings
+from ...settings import MAX_HYPOTHESES, Settings
 from .. import base, constants
 
-# Both divide the image, so no tiled kernel needs a bounds check. A row of a tile is one warp.
-TILE_WIDTH, TILE_HEIGHT = 32, 8
-
+# In the order in which they are joined. Each may use what the earlier ones define.
 _FILES = "common.cuh demodulate.cu sums.cu history.cu filter.cu table.cu rank.cu vote.cu".split()
-KERNELS = """read_sums find_moving forget find_changes take_in_history demodulate_filter widen rank
-vote_1 vote_2 vote_3""".split()
+KERNELS = """measure_disturbance detect_camera_motion clear_history find_changes blend_history
+demodulate_filter filter_cross rank vote_1 vote_2 vote_3""".split()
+OPTIONS = ("--std=c++17", "--use_fast_math")
 
-_DEFINES: dict[str, float] = {
-    "WIDTH": packet.WIDTH,
-    "HEIGHT": packet.HEIGHT,
-    "TILE_WIDTH": TILE_WIDTH,
-    "TILE_HEIGHT": TILE_HEIGHT,
-    "MAX_RADIUS": MAX_RADIUS,
-    "MAX_TABLE": constants.MAX_TABLE,
-    "BILATERAL": constants.BILATERAL,
-    "ADAPTIVE": constants.ADAPTIVE,
-    "ABSENT": constants.ABSENT,
-    "IR_SCALE": packet.IR_SCALE,
-    "IR_MAX": packet.IR_MAX,
-    "MAX_RANGE_M": packet.MAX_RANGE_M,
-    "MIN_RANGE_M": base.MIN_RANGE_M,
-    "LIGHT_X_M": geometry.LIGHT_X_M,
-    "WHITE_AMPLITUDE": geometry.WHITE_AMPLITUDE,
-    "WHITE_POWER": KINECT.white_power,
-    "UNIT_M": KINECT.unit_m,
-    # Every public number of these modules, under its own name.
-    **{
-        name: value
-        for module in (adaptive, flags, history, likelihood, runs, sums, table, turn)
-        for name, value in vars(module).items()
-        if name.isupper() and not name.startswith("_") and type(value) in (int, float)
-    },
+# Both divide the image, so no tiled kernel needs a bounds check. One row of a tile is one warp.
+TILE_WIDTH = 32
+TILE_HEIGHT = 8
+
+# A `Pixel` in memory is a plane per component and then the variance. The history has one more.
+_VARIANCE_PLANE = packet.COMPONENTS
+PIXEL_PLANES = _VARIANCE_PLANE + 1
+_CHANGED_PLANE = PIXEL_PLANES
+HISTORY_PLANES = _CHANGED_PLANE + 1
+
+# Each kernel's shared memory covers its tile and the neighbours that it reads.
+_FLOAT_BYTES = 4
+# The 3 x 3 filters.
+_HALO_WIDTH = TILE_WIDTH + 2
+_HALO_PIXELS = _HALO_WIDTH * (TILE_HEIGHT + 2)
+FILTER_SHARED_BYTES = PIXEL_PLANES * _HALO_PIXELS * _FLOAT_BYTES
+# The windows of the sums, and beyond them the pixels to the right and above that are compared with.
+_SUMS_WIDTH = TILE_WIDTH + 2 * sums.NOISE_RADIUS_COLUMNS + 1
+_SUMS_PIXELS = _SUMS_WIDTH * (TILE_HEIGHT + 2 * sums.WINDOW_RADIUS_ROWS + sums.SAME_SIGN_ROWS)
+_SUMS_PLANES = 4
+SUMS_SHARED_BYTES = _SUMS_PLANES * _SUMS_PIXELS * _FLOAT_BYTES
+# The band of windows in which the history looks for changes.
+_BAND_RADIUS_COLUMNS = history.CHANGE_WINDOW_PX + sums.WINDOW_RADIUS_ROWS
+_COLUMNS_WIDTH = TILE_WIDTH + 2 * _BAND_RADIUS_COLUMNS
+_COLUMNS_PIXELS = _COLUMNS_WIDTH * TILE_HEIGHT
+HISTORY_SHARED_BYTES = packet.COMPONENTS * _COLUMNS_PIXELS * _FLOAT_BYTES
+# The strips of `camera_moved`.
+_STRIPS_PER_ROW = packet.WIDTH // history.CHANGE_STRIP_PX
+STRIPS = _STRIPS_PER_ROW * math.ceil(packet.HEIGHT / adaptive.STRIP_ROW_STEP)
+STRIPS_SHARED_BYTES = STRIPS * _FLOAT_BYTES
+
+
+def vote_shared_bytes(settings: Settings) -> int:
+    """Return the size of a range and a weight per hypothesis, and the sum of the weights."""
+    planes, halo = 2 * constants.hypotheses_of(settings) + 1, 2 * settings.radius
+    return planes * (TILE_WIDTH + halo) * (TILE_HEIGHT + halo) * _FLOAT_BYTES
+
+
+def _named(module: ModuleType, names: str) -> dict[str, float]:
+    return {name: getattr(module, name) for name in names.split()}
+
+
+_MEGAHERTZ = [round(frequency / 1e6) for frequency in packet.FREQUENCIES_HZ]
+
+# Each of these becomes a #define. A test checks that the kernels use all of them.
+DEFINES: dict[str, float] = {
+    **_named(packet, "WIDTH HEIGHT FREQUENCIES PHASE_STEPS SAMPLES COMPONENTS"),
+    **_named(packet, "MHZ_80 MHZ_16 MHZ_120 MAX_RANGE_M IR_SCALE IR_MAX"),
+    **_named(packet, "CODE_BITS CODE_MASK SIGN_BIT CODES_PER_EXPONENT SATURATED_CODE"),
+    **_named(packet, "ROW_PARTS REVERSED_ROW_SUM"),
+    **_named(geometry, "LIGHT_X_M WHITE_AMPLITUDE RAY_LENGTH"),
+    **_named(base, "MIN_RANGE_M"),
+    **_named(constants, "BILATERAL ADAPTIVE ABSENT TINY_SNR"),
+    **_named(adaptive, "BLANK_VARIANCE STRIP_ROW_STEP"),
+    **_named(flags, "CLEAR_SNR CLEAR_LIKELIHOOD"),
+    **_named(history, "MAX_CHANGE_POWER SHOT_NOISE_SHARE CHANGE_WINDOW_PX WINDOWS_PER_BAND"),
+    **_named(history, "CHANGE_STRIP_PX MAX_CHANGED_STRIP_SHARE"),
+    **_named(likelihood, "SHINY_PRIOR MIN_ERROR_PROBABILITY MAX_RATIO"),
+    **_named(segments, "SEGMENT_PX"),
+    **_named(sums, "MODEL_TERMS TERM_BLACK_LEVEL TERM_LEAK TERM_HARMONIC_REAL"),
+    **_named(sums, "TERM_HARMONIC_IMAGINARY SUM_SCALE SAME_SIGN_ROWS MIN_OF_TWO_BIAS"),
+    **_named(sums, "WINDOW_RADIUS_ROWS NOISE_RADIUS_COLUMNS MOTION_RADIUS_COLUMNS"),
+    **_named(sums, "NOISE_MARGIN MOTION_MARGIN MAX_NOISE_VARIANCE MAX_NEIGHBOUR_RATIO"),
+    **_named(table, "SLOW_RATIO_CELLS SLOW_RATIO_START SLOW_RATIO_STEP PHASE_CELLS"),
+    **_named(table, "FAST_RATIO_CELLS FAST_RATIO_START FAST_RATIO_STEP AMPLITUDE_FLOOR"),
+    **_named(table, "FIRST_DIFFERENCE_16 SECOND_DIFFERENCE_80 SECOND_DIFFERENCE_120"),
+    **_named(table, "WRAPS_PER_FIRST_DIFFERENCE WRAPS_PER_SECOND_DIFFERENCE"),
+    **_named(table, "TABLE_HYPOTHESES FIRST_OFFSET FIRST_PROBABILITY PROBABILITY_STEPS"),
+    **_named(table, "OFFSET_STEP_M MAX_REFINEMENT_M"),
+    **_named(turn, "SIDE_GAIN MIDDLE_SAMPLE MAX_SHIFT_COLUMNS"),
     **{f"FLAG_{flag.name}": flag.value for flag in flags.Flag},
     **{f"SNR_EDGE_{level}": edge for level, edge in enumerate(table.SNR_EDGES)},
-    **{f"GAIN_{m}": gain for m, gain in enumerate(KINECT.gains)},
-    **{f"WRAP_{m}": wrap for m, wrap in enumerate(KINECT.wraps)},
+    **{f"GAIN_{mhz}": gain for mhz, gain in zip(_MEGAHERTZ, KINECT.gains, strict=True)},
+    **{f"WRAP_{mhz}": wrap for mhz, wrap in zip(_MEGAHERTZ, KINECT.wraps, strict=True)},
+    "UNIT_M": KINECT.unit_m,
+    "UNIT_WHITENED_POWER": KINECT.unit_whitened_power,
+    "MAX_HYPOTHESES": MAX_HYPOTHESES,
+    "QUADRATURE_SCALE": 2 / 3 * sums.SINE_OF_PHASE_STEP,
+    "TWO_PI": 2 * math.pi,
+    "INVERSE_SQRT_2": 2**-0.5,
+    "INVERSE_SQRT_6": 6**-0.5,
+    "SQRT_HALF_LOG2_E": math.sqrt(math.log2(math.e) / 2),
+    "PIXELS": packet.WIDTH * packet.HEIGHT,
+    "TILE_WIDTH": TILE_WIDTH,
+    "TILE_HEIGHT": TILE_HEIGHT,
+    "TILE_THREADS": TILE_WIDTH * TILE_HEIGHT,
+    "VARIANCE_PLANE": _VARIANCE_PLANE,
+    "CHANGED_PLANE": _CHANGED_PLANE,
+    "HALO_WIDTH": _HALO_WIDTH,
+    "HALO_PIXELS": _HALO_PIXELS,
+    "SUMS_WIDTH": _SUMS_WIDTH,
+    "SUMS_PIXELS": _SUMS_PIXELS,
+    "BAND_RADIUS_COLUMNS": _BAND_RADIUS_COLUMNS,
+    "COLUMNS_WIDTH": _COLUMNS_WIDTH,
+    "COLUMNS_PIXELS": _COLUMNS_PIXELS,
+    "STRIPS_PER_ROW": _STRIPS_PER_ROW,
 }
-DEFINES = tuple(
-    f"-D{name}={value}{'f' if isinstance(value, float) else ''}" for name, value in _DEFINES.items()
-)
-OPTIONS = ("--std=c++17", "--use_fast_math", *DEFINES)
 
 
-def source() -> str:
-    """One text, not includes: CuPy's cache does not notice when an included file changes."""
+def _generated_header() -> str:
+    """Return `DEFINES` and the record `CONSTANTS` as C++."""
+    lines = []
+    for name, value in DEFINES.items():
+        suffix = "f" if isinstance(value, float) else ""
+        lines.append(f"#define {name} ({value}{suffix})")
+    lines.append("struct Constants {")
+    for name in constants.CONSTANTS.names or ():
+        field = constants.CONSTANTS[name]
+        c_type = "float" if field.base.kind == "f" else "int"
+        extent = "".join(f"[{size}]" for size in field.shape)
+        lines.append(f"  {c_type} {name}{extent};")
+    return "\n".join([*lines, "};\n"])
+
+
+def kernel_source() -> str:
+    """Join the kernel files. They are not included, since CuPy's cache would miss their changes."""
     folder = Path(__file__).with_name("kernels")
     return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in _FILES)
 
 
-def filter_shared_bytes() -> int:
-    return 7 * 4 * (TILE_WIDTH + 2) * (TILE_HEIGHT + 2)
-
-
-def sums_shared_bytes() -> int:
-    return 4 * 4 * (TILE_WIDTH + 2 * sums.NOISE_REACH + 1) * (TILE_HEIGHT + 2 * sums.ROW_REACH + 2)
-
-
-def history_shared_bytes() -> int:
-    return 6 * 4 * (TILE_WIDTH + 2 * (history.CHANGE_SIDE + sums.ROW_REACH)) * TILE_HEIGHT
-
-
-def vote_shared_bytes(settings: Settings) -> int:
-    halo = 2 * settings.radius
-    return (constants.hypotheses_of(settings) * 8 + 4) * (TILE_WIDTH + halo) * (TILE_HEIGHT + halo)
+def source() -> str:
+    """Return the whole program as one text."""
+    return _generated_header() + kernel_source()

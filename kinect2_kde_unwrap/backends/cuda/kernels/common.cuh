@@ -1,39 +1,33 @@
-// Shared by all kernels. Capitalised constants are defined by program.py.
+// Helpers for all kernels. method/ defines what the kernels compute, and the terms that they use.
+//
+// program.py generates the capitalised constants and `struct Constants` from the Python ones.
+// Kernels take that struct by value, as `c`, so that it is read from constant memory. A block of
+// threads works on one tile of the image. `m` is a frequency, `p` a phasor component and `h` a
+// hypothesis.
 
-#define PIXELS (WIDTH * HEIGHT)
-#define TILE_THREADS (TILE_WIDTH * TILE_HEIGHT)
-#define TWO_PI 6.28318531f
 #define NOT_A_NUMBER __int_as_float(0x7fc00000)
 #define INFINITE __int_as_float(0x7f800000)
 
-// Sized at launch, so that the radius needs no recompile.
+// Its size is given at launch, so that a change of the radius needs no recompile.
 extern __shared__ __align__(16) float shared[];
 
-// Mirrors CONSTANTS in backends/constants.py. Passed by value, so it is read as constant memory.
-struct Constants {
-  int filter, passes, measured, radius, hypotheses, table_size, tabled;
-  float bilateral_side, bilateral_min_amplitude, bilateral_log2, inverse_tolerance;
-  float contrast2, inverse_target_snr, u_80_16, u_80_120, v_80_120, unwrapping_log2, phase_log2;
-  float noise_limit, min_phase_noise, signal_snr2, multipath_phase2, alias_margin, alias_albedo;
-  float alias_loss, saturation_amplitude, voting_range, kernel_scale, min_weight_sum, threshold;
-  float min_depth, max_depth, depth_offset, motion_weight, max_albedo, past_share;
-  float noise, sum_whitening, harmonic2, foreign, turn_rate, turn_shear, turn_level, offset_limit;
-  float fusion_m[3], noise_g0[3], noise_g1[3], noise_g2[3], noise_gamma[3];
-  float sum_model[3 * TERMS], spatial[MAX_RADIUS + 1];
-  float table_u[MAX_TABLE], table_v[MAX_TABLE], table_range[MAX_TABLE];
-};
-
-// Three phasors and the variance of their components. In memory: seven planes.
+// The real and imaginary part of each frequency's phasor, and the variance of one such component.
+// In memory, each field is a separate plane.
 struct Pixel {
-  float part[6];
+  float component[COMPONENTS];
   float variance;
 };
 
 __device__ __forceinline__ float square(float x) { return x * x; }
 
-__device__ __forceinline__ float gain(int m) { return m == 0 ? GAIN_0 : m == 1 ? GAIN_1 : GAIN_2; }
+__device__ __forceinline__ float gain(int m) {
+  return m == MHZ_80 ? GAIN_80 : m == MHZ_16 ? GAIN_16 : GAIN_120;
+}
 
-__device__ __forceinline__ int wrap(int m) { return m == 0 ? WRAP_0 : m == 1 ? WRAP_1 : WRAP_2; }
+// The range at which frequency m wraps, in units of UNIT_M.
+__device__ __forceinline__ int wrap(int m) {
+  return m == MHZ_80 ? WRAP_80 : m == MHZ_16 ? WRAP_16 : WRAP_120;
+}
 
 __device__ __forceinline__ float clamp(float x, float low, float high) {
   return fminf(fmaxf(x, low), high);
@@ -43,10 +37,11 @@ __device__ __forceinline__ int pixel_x() { return blockIdx.x * TILE_WIDTH + thre
 
 __device__ __forceinline__ int pixel_y() { return blockIdx.y * TILE_HEIGHT + threadIdx.y; }
 
+// The thread's index within its tile.
 __device__ __forceinline__ int tile_thread() { return threadIdx.y * TILE_WIDTH + threadIdx.x; }
 
-// The outer columns carry no measurement.
-__device__ __forceinline__ bool measures(int x, int y) {
+// False outside the image, and in its first and last column.
+__device__ __forceinline__ bool has_measurement(int x, int y) {
   return x > 0 && x < WIDTH - 1 && y >= 0 && y < HEIGHT;
 }
 
@@ -55,21 +50,21 @@ __device__ __forceinline__ Pixel absent_pixel() { return Pixel{{ABSENT, 0, 0, 0,
 __device__ __forceinline__ float power(const Pixel& pixel) {
   float sum = 0;
 #pragma unroll
-  for (int p = 0; p < 6; ++p) sum += square(pixel.part[p]);
+  for (int p = 0; p < COMPONENTS; ++p) sum += square(pixel.component[p]);
   return sum;
 }
 
 __device__ __forceinline__ Pixel load_pixel(const float* planes, int plane_size, int at) {
   Pixel pixel;
 #pragma unroll
-  for (int p = 0; p < 6; ++p) pixel.part[p] = planes[p * plane_size + at];
-  pixel.variance = planes[6 * plane_size + at];
+  for (int p = 0; p < COMPONENTS; ++p) pixel.component[p] = planes[p * plane_size + at];
+  pixel.variance = planes[VARIANCE_PLANE * plane_size + at];
   return pixel;
 }
 
 __device__ __forceinline__ void store_pixel(float* planes, int plane_size, int at,
                                             const Pixel& pixel) {
 #pragma unroll
-  for (int p = 0; p < 6; ++p) planes[p * plane_size + at] = pixel.part[p];
-  planes[6 * plane_size + at] = pixel.variance;
+  for (int p = 0; p < COMPONENTS; ++p) planes[p * plane_size + at] = pixel.component[p];
+  planes[VARIANCE_PLANE * plane_size + at] = pixel.variance;
 }

@@ -1,61 +1,71 @@
-// From the packed packet to phasors.
+// Unpacks samples and converts them to phasors (equation 1). sensor/packet.py describes the format.
 
-// One sample of the unmirrored image; NaN if saturated.
-__device__ __forceinline__ float sample(const unsigned short* packet, int sub_image, int x, int y) {
+#define WORD_BITS 16
+
+// Returns sample n of a pixel of the unmirrored image, in counts, or NaN if it is saturated.
+__device__ __forceinline__ float sample(const unsigned short* packet, int n, int x, int y) {
   const int column = WIDTH - 1 - x;
-  const int bit = 11 * (column / 4 + 128 * (column % 4));
-  const int stored_row = y < HEIGHT / 2 ? y : 635 - y;
-  const int word = (sub_image * HEIGHT + stored_row) * (WIDTH * 11 / 16) + bit / 16;
-  const unsigned both = packet[word] | (unsigned)packet[word + 1] << 16;
-  const int code = (both >> (bit % 16)) & 2047, level = code & 1023;
-  const float value = level < 256 ? level : (128 + level % 128) << (level / 128 - 1);
-  return code < 1024 ? value : code > 1024 ? -value : NOT_A_NUMBER;
+  const int bit = CODE_BITS * (column / ROW_PARTS + WIDTH / ROW_PARTS * (column % ROW_PARTS));
+  const int stored_row = y < HEIGHT / 2 ? y : REVERSED_ROW_SUM - y;
+  const int word = (n * HEIGHT + stored_row) * (WIDTH * CODE_BITS / WORD_BITS) + bit / WORD_BITS;
+  const unsigned two_words = packet[word] | (unsigned)packet[word + 1] << WORD_BITS;
+  const int code = (two_words >> (bit % WORD_BITS)) & CODE_MASK;
+  const int magnitude = code & (SIGN_BIT - 1);
+  const int exponent = magnitude / CODES_PER_EXPONENT, mantissa = magnitude % CODES_PER_EXPONENT;
+  const float value = exponent <= 1 ? magnitude : (CODES_PER_EXPONENT + mantissa) << (exponent - 1);
+  return code < SIGN_BIT ? value : code != SATURATED_CODE ? -value : NOT_A_NUMBER;
 }
 
-// The same where it was at the time of the middle sample, if the camera turns.
-__device__ __forceinline__ float aligned(const unsigned short* packet, const Constants& c, int n,
-                                         int x, int y) {
+// Returns the sample with the camera's turn undone, as `align` in method/turn.py does.
+__device__ __forceinline__ float aligned_sample(const unsigned short* packet, const Constants& c,
+                                                int n, int x, int y) {
   if (c.turn_rate == 0) return sample(packet, n, x, y);
-  const float across = x / RUN * RUN + (RUN - WIDTH) / 2;
-  const float rate = c.turn_rate * (1 + SIDE_GAIN * square(across)) + c.turn_shear * (y - HEIGHT / 2);
-  const int from = (int)clamp(x + clamp(rintf((n - 4) * rate), -MAX_SHIFT, MAX_SHIFT), 1, WIDTH - 2);
+  const float from_centre = x / SEGMENT_PX * SEGMENT_PX + (SEGMENT_PX - WIDTH) / 2;
+  const float rate =
+      c.turn_rate * (1 + SIDE_GAIN * square(from_centre)) + c.turn_shear * (y - HEIGHT / 2);
+  const float shift =
+      clamp(rintf((n - MIDDLE_SAMPLE) * rate), -MAX_SHIFT_COLUMNS, MAX_SHIFT_COLUMNS);
+  const int source_x = (int)clamp(x + shift, 1, WIDTH - 2);
   float total = 0, own = 0;
 #pragma unroll 1
-  for (int other = 0; other < 9; ++other) {
-    const float value = sample(packet, other, from, y);
+  for (int other = 0; other < SAMPLES; ++other) {
+    const float value = sample(packet, other, source_x, y);
     total += value;
     if (other == n) own = value;
   }
-  return total == total ? own - clamp(total / 9 - c.turn_level, -c.offset_limit, c.offset_limit) : own;
+  if (total != total) return own;  // a sample is saturated, so the pixel's offset is unknown
+  return own - clamp(total / SAMPLES - c.turn_level, -c.offset_limit, c.offset_limit);
 }
 
-// One frequency of a pixel, before its gain and its rotation. All zero if a sample is saturated.
-struct Steps {
+// One frequency's phasor without its gain and phase offset, and its sample sum, in counts.
+struct RawPhasor {
   float i, q, sum;
-  bool sound;
+  bool valid;  // if a sample is saturated, this is false and the numbers are zero
 };
 
-__device__ __forceinline__ Steps steps(const unsigned short* packet, const Constants& c, int m,
-                                       int x, int y) {
-  if (!measures(x, y)) return Steps{0, 0, 0, true};
-  const float first = aligned(packet, c, 3 * m, x, y);
-  const float second = aligned(packet, c, 3 * m + 1, x, y);
-  const float third = aligned(packet, c, 3 * m + 2, x, y);
+__device__ __forceinline__ RawPhasor raw_phasor(const unsigned short* packet, const Constants& c,
+                                                int m, int x, int y) {
+  if (!has_measurement(x, y)) return RawPhasor{0, 0, 0, true};
+  const float first = aligned_sample(packet, c, PHASE_STEPS * m, x, y);
+  const float second = aligned_sample(packet, c, PHASE_STEPS * m + 1, x, y);
+  const float third = aligned_sample(packet, c, PHASE_STEPS * m + 2, x, y);
   const float i = (first - 0.5f * (second + third)) * (2.0f / 3);
-  if (i != i) return Steps{0, 0, 0, false};
-  return Steps{i, (third - second) * 0.577350269f, (first + second + third) * SUM_SCALE, true};
+  if (i != i) return RawPhasor{0, 0, 0, false};
+  return RawPhasor{i, (third - second) * QUADRATURE_SCALE, (first + second + third) * SUM_SCALE,
+                   true};
 }
 
-// Frequency m's phasor before its gain. Returns false, and zero, if a sample is saturated.
+// Computes frequency m's phasor without its gain. If a sample is saturated, the phasor is zero and
+// the result is false.
 __device__ __forceinline__ bool phasor(const unsigned short* packet, const float* rotations,
                                        const Constants& c, int m, int x, int y, float& real,
                                        float& imaginary) {
   real = imaginary = 0;
-  if (!measures(x, y)) return true;
-  const Steps raw = steps(packet, c, m, x, y);
-  const int at = (y * 3 + m) * 2 * WIDTH + x;
+  if (!has_measurement(x, y)) return true;
+  const RawPhasor raw = raw_phasor(packet, c, m, x, y);
+  const int at = (y * FREQUENCIES + m) * 2 * WIDTH + x;
   const float cosine = rotations[at], sine = rotations[at + WIDTH];
   real = raw.i * cosine - raw.q * sine;
   imaginary = raw.i * sine + raw.q * cosine;
-  return raw.sound;
+  return raw.valid;
 }

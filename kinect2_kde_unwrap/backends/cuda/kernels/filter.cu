@@ -1,7 +1,5 @@
-// The bilateral and the adaptive filter. The first pass is fused with demodulation.
-
-#define HALO_WIDTH (TILE_WIDTH + 2)
-#define HALO_PIXELS (HALO_WIDTH * (TILE_HEIGHT + 2))
+// The filters of method/bilateral.py and method/adaptive.py. Their 3 x 3 pass is in the same kernel
+// as the demodulation. A halo is the border of neighbours around a tile.
 
 // A weighted mean of a pixel and those neighbours that differ from it by no more than noise.
 struct AdaptiveMean {
@@ -12,15 +10,16 @@ struct AdaptiveMean {
   __device__ __forceinline__ explicit AdaptiveMean(const Pixel& pixel)
       : own(pixel), sum(pixel), own_power(power(pixel)), weights(1) {}
 
-  __device__ __forceinline__ void add(const Pixel& other, float need, const Constants& c) {
+  __device__ __forceinline__ void add(const Pixel& other, float strength, const Constants& c) {
     float distance = 0;
 #pragma unroll
-    for (int p = 0; p < 6; ++p) distance += square(own.part[p] - other.part[p]);
-    const float contrast = c.contrast2 * fminf(own_power, power(other));
-    const float misfit = distance * c.inverse_tolerance / (own.variance + other.variance + contrast);
-    const float weight = need * square(fmaxf(1 - square(misfit), 0));
+    for (int p = 0; p < COMPONENTS; ++p) distance += square(own.component[p] - other.component[p]);
+    const float contrast = c.contrast_squared * fminf(own_power, power(other));
+    const float misfit =
+        distance * c.inverse_tolerance / (own.variance + other.variance + contrast);
+    const float weight = strength * square(fmaxf(1 - square(misfit), 0));
 #pragma unroll
-    for (int p = 0; p < 6; ++p) sum.part[p] += weight * other.part[p];
+    for (int p = 0; p < COMPONENTS; ++p) sum.component[p] += weight * other.component[p];
     sum.variance += square(weight) * other.variance;
     weights += weight;
   }
@@ -28,12 +27,13 @@ struct AdaptiveMean {
   __device__ __forceinline__ Pixel mean() const {
     Pixel result;
 #pragma unroll
-    for (int p = 0; p < 6; ++p) result.part[p] = sum.part[p] / weights;
+    for (int p = 0; p < COMPONENTS; ++p) result.component[p] = sum.component[p] / weights;
     result.variance = sum.variance / square(weights);
     return result;
   }
 };
 
+// The adaptive filter's 3 x 3 pass, for the pixel at index `at` of shared memory.
 __device__ __forceinline__ Pixel adaptive_first(int at, const Constants& c) {
   AdaptiveMean mean(load_pixel(shared, HALO_PIXELS, at));
   for (int dy = -1; dy <= 1; ++dy) {
@@ -45,28 +45,31 @@ __device__ __forceinline__ Pixel adaptive_first(int at, const Constants& c) {
   return mean.mean();
 }
 
-// Four far taps: a tile's halo would outweigh the tile, so they come coalesced through the cache.
+// A later pass, over the four pixels `step` away. It reads global memory, because the halo would
+// be larger than the tile.
 __device__ __forceinline__ Pixel adaptive_cross(const float* planes, int x, int y, int step,
                                                 const Constants& c) {
   AdaptiveMean mean(load_pixel(planes, PIXELS, y * WIDTH + x));
-  const float need = 1 / (1 + square(mean.own_power / mean.own.variance * c.inverse_target_snr));
+  const float strength =
+      1 / (1 + square(mean.own_power / mean.own.variance * c.inverse_target_snr));
 #pragma unroll
   for (int side = 0; side < 4; ++side) {
     const int reach = side % 2 ? step : -step;
     const int near_x = side < 2 ? x + reach : x, near_y = side < 2 ? y : y + reach;
-    if (measures(near_x, near_y)) {
-      mean.add(load_pixel(planes, PIXELS, near_y * WIDTH + near_x), need, c);
+    if (has_measurement(near_x, near_y)) {
+      mean.add(load_pixel(planes, PIXELS, near_y * WIDTH + near_x), strength, c);
     }
   }
   return mean.mean();
 }
 
+// The bilateral filter, for the pixel at index `at` of shared memory.
 __device__ __forceinline__ Pixel bilateral(int at, const Constants& c) {
   Pixel result;
   result.variance = 1;
   const float min_power = square(c.bilateral_min_amplitude);
 #pragma unroll
-  for (int m = 0; m < 3; ++m) {
+  for (int m = 0; m < FREQUENCIES; ++m) {
     const float* real = shared + 2 * m * HALO_PIXELS + at;
     const float* imaginary = real + HALO_PIXELS;
     const float own_real = real[0], own_imaginary = imaginary[0];
@@ -87,13 +90,14 @@ __device__ __forceinline__ Pixel bilateral(int at, const Constants& c) {
         weights += weight;
       }
     }
-    result.part[2 * m] = real_sum / weights;
-    result.part[2 * m + 1] = imaginary_sum / weights;
+    result.component[2 * m] = real_sum / weights;
+    result.component[2 * m + 1] = imaginary_sum / weights;
   }
   return result;
 }
 
-// Shared: seven planes of the tile with a halo of one.
+// Writes the IR image, and the phasors after the 3 x 3 pass. They are whitened for the adaptive
+// filter, and otherwise in counts. Shared memory has the planes of a Pixel, of HALO_PIXELS each.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 demodulate_filter(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
                   const float2* __restrict__ disturbance,
@@ -105,27 +109,27 @@ demodulate_filter(const unsigned short* __restrict__ packet, const float* __rest
     const int tile_x = at % HALO_WIDTH - 1, tile_y = at / HALO_WIDTH - 1;
     const int x = (int)blockIdx.x * TILE_WIDTH + tile_x, y = (int)blockIdx.y * TILE_HEIGHT + tile_y;
     Pixel pixel;
-    pixel.variance = c.measured && measures(x, y) ? disturbance[y * WIDTH + x].x : 1;
-    bool sound = true;
+    pixel.variance = c.measured && has_measurement(x, y) ? disturbance[y * WIDTH + x].x : 1;
+    bool valid = true;
     float amplitudes = 0;
 #pragma unroll
-    for (int m = 0; m < 3; ++m) {
+    for (int m = 0; m < FREQUENCIES; ++m) {
       float real, imaginary;
-      sound &= phasor(packet, rotations, c, m, x, y, real, imaginary);
+      valid &= phasor(packet, rotations, c, m, x, y, real, imaginary);
       amplitudes += gain(m) * sqrtf(square(real) + square(imaginary));
-      pixel.part[2 * m] = real * (whitened ? whitening : gain(m));
-      pixel.part[2 * m + 1] = imaginary * (whitened ? whitening : gain(m));
+      pixel.component[2 * m] = real * (whitened ? whitening : gain(m));
+      pixel.component[2 * m + 1] = imaginary * (whitened ? whitening : gain(m));
     }
-    if (c.past_share > 0 && measures(x, y)) {  // this frame has already been taken in
+    if (c.max_history_weight > 0 && has_measurement(x, y)) {  // the history includes this frame
       pixel = load_pixel(history, PIXELS, y * WIDTH + x);
 #pragma unroll
-      for (int p = 0; p < 6; ++p) pixel.part[p] *= whitening;
+      for (int p = 0; p < COMPONENTS; ++p) pixel.component[p] *= whitening;
       pixel.variance *= square(whitening);
     }
-    if (whitened && !(sound && measures(x, y))) pixel = absent_pixel();
+    if (whitened && !(valid && has_measurement(x, y))) pixel = absent_pixel();
     store_pixel(shared, HALO_PIXELS, at, pixel);
     if (tile_x >= 0 && tile_x < TILE_WIDTH && tile_y >= 0 && tile_y < TILE_HEIGHT) {
-      ir[y * WIDTH + x] = sound ? fminf(amplitudes * (IR_SCALE / 3), IR_MAX) : IR_MAX;
+      ir[y * WIDTH + x] = valid ? fminf(amplitudes * (IR_SCALE / FREQUENCIES), IR_MAX) : IR_MAX;
     }
   }
   __syncthreads();
@@ -143,9 +147,10 @@ demodulate_filter(const unsigned short* __restrict__ packet, const float* __rest
   store_pixel(out, PIXELS, y * WIDTH + x, result);
 }
 
+// A later pass of the adaptive filter. The last pass is part of the kernel `rank`.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-widen(const float* __restrict__ planes, const int step, const Constants c,
-      float* __restrict__ out) {
+filter_cross(const float* __restrict__ planes, const int step, const Constants c,
+             float* __restrict__ out) {
   const int x = pixel_x(), y = pixel_y();
   store_pixel(out, PIXELS, y * WIDTH + x, adaptive_cross(planes, x, y, step, c));
 }
