@@ -16,9 +16,18 @@ from ..errors import InputError, UnavailableError
 from ..extras import require
 from ..sensor.packet import Buffer, Packet
 
-COLOR_HEIGHT, COLOR_WIDTH = 1080, 1920
+COLOR_HEIGHT = 1080
+COLOR_WIDTH = 1920
+# Width and height, indexed by `full_size`.
 _SIZES = (COLOR_WIDTH // 2, COLOR_HEIGHT // 2), (COLOR_WIDTH, COLOR_HEIGHT)
+# The largest frame that the sensor can send.
 MAX_JPEG_BYTES = 2 * 2**20
+_START_MARKER = b"\xff\xd8"
+_END_MARKER = b"\xff\xd9"
+# Padding may follow the end marker, so it is looked for in this many bytes at the end.
+_TAIL_BYTES = 4096
+# The quality of simulated frames.
+_JPEG_QUALITY = 92
 _BILINEAR = getattr(Image, "Resampling", Image).BILINEAR  # Humble's Pillow has no such class
 
 
@@ -32,20 +41,21 @@ class ColorFrame:
 
 
 def check_jpeg(data: Buffer) -> None:
-    """What can be told without decoding."""
+    """Raise `InputError` for the faults that can be found without decoding."""
     view = np.frombuffer(data, np.uint8)
     if view.size > MAX_JPEG_BYTES:
         raise InputError(f"the colour frame has {view.size} bytes, over the sensor's 2 MiB")
-    if view[:2].tobytes() != b"\xff\xd8":
+    if view[: len(_START_MARKER)].tobytes() != _START_MARKER:
         raise InputError("the colour frame is not a JPEG")
-    end = b"\xff\xd9"  # padding may follow it
-    if end not in view[-4096:].tobytes() and end not in view.tobytes().rstrip(b"\0")[-4096:]:
+    if _END_MARKER in view[-_TAIL_BYTES:].tobytes():
+        return
+    if _END_MARKER not in view.tobytes().rstrip(b"\0")[-_TAIL_BYTES:]:
         raise InputError("the colour frame's JPEG is cut short")
 
 
 @cache
 def _fast_decoder() -> Any:
-    """simplejpeg takes three quarters of Pillow's time. `doctor` says if it is missing."""
+    """Return simplejpeg's decoder, which takes three quarters of Pillow's time, or None."""
     try:
         return require("simplejpeg").decode_jpeg
     except UnavailableError:
@@ -53,7 +63,7 @@ def _fast_decoder() -> Any:
 
 
 def decode_jpeg(data: Buffer, full_size: bool) -> NDArray[np.uint8]:
-    """Still mirrored, as (row, column, RGB and a spare byte). It is read-only."""
+    """Decode a frame to a read-only, mirrored image: (row, column, RGB and a spare byte)."""
     check_jpeg(data)
     width, height = _SIZES[full_size]
     try:
@@ -64,7 +74,7 @@ def decode_jpeg(data: Buffer, full_size: bool) -> NDArray[np.uint8]:
                     f"not {COLOR_WIDTH}x{COLOR_HEIGHT}"
                 )
             if decode := _fast_decoder():
-                # It refuses slight damage, of which Pillow makes what it can.
+                # simplejpeg refuses a slightly damaged frame. Pillow can often still decode it.
                 with suppress(ValueError):
                     pixels = decode(data, "RGBX", True, not full_size, height, width)
                     pixels.flags.writeable = False
@@ -77,17 +87,17 @@ def decode_jpeg(data: Buffer, full_size: bool) -> NDArray[np.uint8]:
 
 @lru_cache(maxsize=2)
 def decode_once(frame: ColorFrame, full_size: bool) -> NDArray[np.uint8]:
-    """For several readers of one frame."""
+    """Like `decode_jpeg`, but cached, for when several consumers need the same frame."""
     return decode_jpeg(frame.data, full_size)
 
 
 def _words(image: Image.Image) -> NDArray[np.uint8]:
-    """Pillow keeps four bytes a pixel, so this is a plain copy."""
+    """Return the image with four bytes per pixel. Pillow stores it so, and only copies it."""
     return np.frombuffer(image.tobytes("raw", "RGBX"), np.uint8).reshape(image.height, -1, 4)
 
 
 def as_decoded(rgb: NDArray, full_size: bool) -> NDArray[np.uint8]:
-    """An unmirrored image of either size, as `decode_jpeg` would give it."""
+    """Convert an unmirrored RGB image of either size to the form that `decode_jpeg` returns."""
     if rgb.dtype != np.uint8 or rgb.shape[2:] != (3,) or rgb.shape[1::-1] not in _SIZES:
         raise InputError(
             f"colour must be 1920x1080 or 960x540 RGB bytes, not {rgb.dtype} {rgb.shape}"
@@ -96,14 +106,14 @@ def as_decoded(rgb: NDArray, full_size: bool) -> NDArray[np.uint8]:
 
 
 def encode_jpeg(rgb: NDArray[np.uint8]) -> bytes:
-    """An unmirrored image of any size, in the sensor's form."""
+    """Encode an unmirrored RGB image of any size as the sensor would."""
     image = Image.fromarray(rgb[:, ::-1]).resize((COLOR_WIDTH, COLOR_HEIGHT), _BILINEAR)
     file = io.BytesIO()
-    image.save(file, "JPEG", quality=92, subsampling="4:2:2")
+    image.save(file, "JPEG", quality=_JPEG_QUALITY, subsampling="4:2:2")
     return file.getvalue()
 
 
 def in_order(packets: Iterable[Packet], colors: Iterable[ColorFrame]) -> Iterator[Any]:
-    """Both streams as one, by their stamps."""
+    """Merge both streams in the order of their stamps."""
     frames: tuple[Iterable[Any], ...] = colors, packets
     return heapq.merge(*frames, key=lambda frame: frame.stamp_ns)
