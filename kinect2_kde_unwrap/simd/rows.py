@@ -4,11 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..sensor.packet import WIDTH
-from .compiler import inline
+from .compiler import MAX_LANES, inline
 from .vector import Vec, load, store, sum_of_16
 
-# The most floats in a vector. One such vector also fills a cache line.
-MAX_LANES = 16
 _FLOAT_BYTES = 4
 # Columns of padding on each side, so that kernels can read neighbours without a bounds check.
 PAD = MAX_LANES
@@ -19,6 +17,7 @@ def aligned(*planes: int) -> NDArray:
     """Allocate zeros shaped (*planes, STRIDE), aligned to a cache line."""
     size = int(np.prod(planes)) * STRIDE
     memory = np.zeros(size + MAX_LANES, np.float32)
+    # The widest vector is as large as a cache line.
     start = -memory.ctypes.data % (MAX_LANES * _FLOAT_BYTES) // _FLOAT_BYTES
     return memory[start : start + size].reshape(*planes, STRIDE)
 

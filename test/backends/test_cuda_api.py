@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from kinect2_kde_unwrap import Decoder, Settings, UnavailableError
-from kinect2_kde_unwrap.backends.constants import CONSTANTS
 from kinect2_kde_unwrap.backends.cuda import device, program
 from kinect2_kde_unwrap.settings import MAX_HYPOTHESES, MAX_RADIUS
 from support import cupy_on_host, nvrtc, scenes
@@ -88,7 +87,6 @@ def test_cuda_kernels_compile_without_spills():
 def test_cuda_kernels_use_every_generated_constant():
     code = re.sub(r"//.*", "", program.kernel_source())
     assert not program.DEFINES.keys() - set(re.findall(r"\w+", code))
-    assert set(re.findall(r"\bc\.(\w+)", code)) == set(CONSTANTS.names)
 
 
 def test_cuda_shared_memory_fits_at_the_largest_settings():

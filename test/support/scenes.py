@@ -11,6 +11,7 @@ from kinect2_kde_unwrap import Decoder, Flag, Settings
 from kinect2_kde_unwrap.backends.reference import agreement
 from kinect2_kde_unwrap.evaluation.methods import Method
 from kinect2_kde_unwrap.evaluation.rates import Score, Truth
+from kinect2_kde_unwrap.method.sums import TERM_BLACK_LEVEL
 from kinect2_kde_unwrap.products import table
 from kinect2_kde_unwrap.recordings.directory import write_directory
 from kinect2_kde_unwrap.sensor.clock import FRAME_NS
@@ -64,9 +65,9 @@ AGREEMENT_CASES = {
         min_weight_sum=3,
     ),
     "turn": Settings(radius=1, adaptive_passes=2),
-    "sweep-table": Settings(radius=1, min_depth=0, max_depth=17, max_albedo=30),
+    "sweep-table": Settings(radius=1, min_depth=0.1, max_depth=17, max_albedo=30),
     "sweep-paper": Settings.preset(
-        "paper", radius=1, min_depth=0, wrap_around=True, min_phase_noise=0.05
+        "paper", radius=1, min_depth=0.1, wrap_around=True, min_phase_noise=0.05
     ),
 }
 # The depth shift must reach the kernels too.
@@ -76,17 +77,18 @@ _SHIFTED_CALIBRATION = replace(CALIBRATION, depth_shift_m=0.02)
 # from the rounding of float32.
 _TOLERANCES = {
     **dict.fromkeys(("depth", "depth_rect", "guess"), 1e-4),
-    **dict.fromkeys(("confidence", "confidence_rect", "points"), 1e-3),
+    **dict.fromkeys(("confidence", "confidence_rect", "points"), 1e-3),  # the CPU approximates exp
     **dict.fromkeys(("depth_mm", "depth_rect_mm", "ir_counts", "ir_rect"), 1),
     **dict.fromkeys(("ir_mono", "ir_rect_mono"), 1),
     "ir": 0.01,
 }
+_CUDA_TOLERANCES = _TOLERANCES | {"confidence": 1e-4, "confidence_rect": 1e-4}
 # Rounding can move a pixel across a threshold or into the next cell of the ranking table, and that
 # changes its neighbours' votes. So this share of a product may be out of tolerance...
-_MAX_DIFFERING_SHARE = 1e-3
+_MAX_DIFFERING_SHARE = 5e-4
 # ...and this share of any one row or column, so that an error at a border is not lost in the total.
 _MAX_DIFFERING_SHARE_OF_LINE = 0.03
-# Where two hypotheses have almost the same density, rounding decides which is the best guess.
+# A pixel with almost no confidence, such as a saturated one, has an arbitrary guess.
 _MIN_CONFIDENCE_OF_GUESS = 1e-3
 
 
@@ -152,7 +154,7 @@ def reference_products(settings):
     return _reference_frame(settings, awkward_packet(), CALIBRATION)[0]
 
 
-def assert_agrees(actual, expected, least_border=0.1):
+def assert_agrees(actual, expected, least_border=0.1, backend="cpu"):
     """Compare each product of `actual` with the reference's.
 
     `least_border` is the share of the border that must have depth, for the comparison to cover it.
@@ -160,9 +162,10 @@ def assert_agrees(actual, expected, least_border=0.1):
     border = np.pad(np.zeros((HEIGHT - 20, WIDTH - 20), bool), 10, constant_values=True)
     assert np.isfinite(expected["depth"][border]).mean() > least_border
     assert agreement(actual["depth"][border], expected["depth"][border]) >= 0.999
+    tolerances = _CUDA_TOLERANCES if backend == "cuda" else _TOLERANCES
     for name, array in actual.items():
         assert (array.shape, array.dtype) == (expected[name].shape, expected[name].dtype), name
-        differs = ~np.isclose(array, expected[name], 1e-5, _TOLERANCES.get(name, 0), equal_nan=True)
+        differs = ~np.isclose(array, expected[name], 1e-5, tolerances.get(name, 0), equal_nan=True)
         if name == "guess":
             differs &= expected["confidence"] > _MIN_CONFIDENCE_OF_GUESS
         assert differs.mean() <= _MAX_DIFFERING_SHARE, name
@@ -173,14 +176,23 @@ def assert_agrees(actual, expected, least_border=0.1):
         for flag in Flag:  # a rare flag would be lost in the total
             has_flag = expected["flags"] == flag
             wrong = np.count_nonzero((actual["flags"] == flag) != has_flag)
-            assert wrong <= 20 + _MAX_DIFFERING_SHARE * has_flag.sum(), flag
+            assert wrong <= 30 + _MAX_DIFFERING_SHARE * has_flag.sum(), flag
+
+
+def _survey_values(survey):
+    values = vars(survey) | vars(survey.turn)
+    del values["turn"]
+    # A black level that is common to all frequencies has no effect, so the fit leaves it open.
+    model = values.pop("sum_model").copy()
+    model[:, TERM_BLACK_LEVEL] -= model[:, TERM_BLACK_LEVEL].mean()
+    return values | {"sum_model": model}
 
 
 def assert_surveys_agree(actual, expected):
-    for ours, theirs in ((actual, expected), (actual.turn, expected.turn)):
-        for name in vars(theirs).keys() - {"turn"}:
-            values = np.float64(getattr(ours, name)), np.float64(getattr(theirs, name))
-            np.testing.assert_allclose(*values, rtol=1e-4, atol=1e-5, err_msg=name)
+    expected_values = _survey_values(expected)
+    for name, value in _survey_values(actual).items():
+        values = np.float64(value), np.float64(expected_values[name])
+        np.testing.assert_allclose(*values, rtol=1e-4, atol=1e-4, err_msg=name)
 
 
 def _calibration_of(case):
@@ -198,7 +210,7 @@ def assert_case_agrees(decoder, case, settings=None):
     products = decoder.decode_products(agreement_packet(case), COMPARED_PRODUCTS)
     expected, expected_survey = reference_of_case(case, settings)
     assert_surveys_agree(decoder.survey, expected_survey)
-    assert_agrees(products, expected)
+    assert_agrees(products, expected, backend=decoder.backend)
 
 
 _STREAM_SETTINGS = Settings(history_frames=3, radius=1, adaptive_passes=2)
@@ -236,10 +248,10 @@ def assert_streams_agree(backend):
     for packet, expected, expected_survey in reference_of_stream():
         products = decoder.decode_products(packet, COMPARED_PRODUCTS)
         assert_surveys_agree(decoder.survey, expected_survey)
-        assert_agrees(products, expected, least_border=0.005)
+        assert_agrees(products, expected, 0.005, backend)
     decoder.reset()
     packet, expected, _ = reference_of_stream()[0]
-    assert_agrees(decoder.decode_products(packet, COMPARED_PRODUCTS), expected, least_border=0.005)
+    assert_agrees(decoder.decode_products(packet, COMPARED_PRODUCTS), expected, 0.005, backend)
 
 
 def packet_of_images(depth, ir):

@@ -26,8 +26,8 @@ from ...sensor.packet import (
     PHASE_STEPS,
     WIDTH,
 )
-from ...simd.compiler import LANES, inline, stage
-from ...simd.rows import MAX_LANES, PAD, get, put
+from ...simd.compiler import LANES, MAX_LANES, inline, stage
+from ...simd.rows import PAD, get, put
 from ...simd.vector import Vec, load, maximum, minimum, prefetch, splat, sqrt, store, where
 from ..constants import ABSENT
 from .rows import ALLOWANCE, CONTRAST_U, CONTRAST_V, INVERSE_AMPLITUDE, POWER, VARIANCE

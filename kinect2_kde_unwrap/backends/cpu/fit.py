@@ -13,8 +13,8 @@ from ...sensor.packet import (
     MHZ_80,
     MHZ_120,
 )
-from ...simd.compiler import LANES, inline, kernel
-from ...simd.rows import MAX_LANES, sum_of_lanes
+from ...simd.compiler import LANES, MAX_LANES, inline, kernel
+from ...simd.rows import sum_of_lanes
 from ...simd.vector import load, splat
 
 _UNKNOWNS = FREQUENCIES * MODEL_TERMS

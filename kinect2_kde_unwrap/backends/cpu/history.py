@@ -11,8 +11,8 @@ from ...sensor.packet import (
     COMPONENTS,
     WIDTH,
 )
-from ...simd.compiler import LANES, inline, stage
-from ...simd.rows import MAX_LANES, STRIDE, get, put
+from ...simd.compiler import LANES, MAX_LANES, inline, stage
+from ...simd.rows import STRIDE, get, put
 from ...simd.vector import Vec, maximum, minimum, prefetch, splat, sqrt, where
 from ..constants import ABSENT
 from .rows import CHANGED, HISTORY_PLANES, POWER, SUM_ROWS, VARIANCE, Scratch
