@@ -7,6 +7,7 @@ import pytest
 
 from kinect2_kde_unwrap import Decoder, Settings, UnavailableError
 from kinect2_kde_unwrap import decoder as decoder_module
+from kinect2_kde_unwrap.backends.base import PLANES
 from kinect2_kde_unwrap.backends.cuda import program
 from kinect2_kde_unwrap.backends.cuda.device import Gpu
 from support import scenes
@@ -41,8 +42,9 @@ def test_cuda_agrees_with_the_reference_across_frames(cuda):
 
 def test_cuda_agrees_on_a_reference_recording(cuda, reference):
     hall, settings = reference("hall"), Settings.preset("libfreenect2")
+    packet = next(iter(hall))
     actual, expected = (
-        vars(Decoder(hall.calibration, settings, backend).decode(next(iter(hall))))
+        Decoder(hall.calibration, settings, backend).decode_products(packet, PLANES)
         for backend in ("cuda", "reference")
     )
     scenes.assert_agrees(actual, expected)
@@ -77,9 +79,9 @@ def test_cuda_is_chosen_after_its_check_and_left_when_it_fails(host_cupy, caplog
     host_cupy.state.broken = True
     # ROS's launch, if it is installed, stops loggers from propagating.
     monkeypatch.setattr(logging.getLogger(decoder_module.__name__), "propagate", True)
-    frame = decoder.decode(scenes.awkward_packet())
+    planes = decoder.decode_products(scenes.awkward_packet(), PLANES)
     assert decoder.backend == "cpu" and "the GPU failed" in caplog.text
-    scenes.assert_agrees(vars(frame), scenes.reference_products(Settings()))
+    scenes.assert_agrees(planes, scenes.reference_products(Settings()))
 
 
 def test_cuda_that_decodes_wrongly_is_not_chosen(host_cupy, monkeypatch):

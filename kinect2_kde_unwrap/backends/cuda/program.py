@@ -96,7 +96,7 @@ DEFINES: dict[str, float] = {
     "QUADRATURE_SCALE": 2 / 3 * sums.SINE_OF_PHASE_STEP,
     "TWO_PI": 2 * math.pi,
     "INVERSE_SQRT_2": 2**-0.5,
-    "INVERSE_SQRT_6": 6**-0.5,
+    "INVERSE_SQRT_6": 0.408248290,
     "SQRT_HALF_LOG2_E": math.sqrt(math.log2(math.e) / 2),
     "PIXELS": packet.WIDTH * packet.HEIGHT,
     "TILE_WIDTH": TILE_WIDTH,
