@@ -7,9 +7,10 @@ from setuptools import find_packages, setup
 NAME = "kinect2_kde_unwrap"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text("utf-8"))[0]
 
-LISTED = runpy.run_path(f"{NAME}/extras.py")
-EXTRAS = {name: LISTED["packages"](name) for name in LISTED["EXTRAS"]}
-EXTRAS["offline"] = LISTED["packages"]("bags", "hdf5", "jpeg", "plot")
+# The package cannot be imported before its dependencies are installed, so run this one file.
+DEPENDENCIES = runpy.run_path(f"{NAME}/extras.py")
+EXTRAS = {name: DEPENDENCIES["packages"](name) for name in DEPENDENCIES["EXTRAS"]}
+EXTRAS["offline"] = DEPENDENCIES["packages"]("bags", "hdf5", "jpeg", "plot")
 # pytest 8.4 breaks launch_pytest.
 EXTRAS["test"] = [
     *EXTRAS["offline"],
@@ -45,7 +46,7 @@ setup(
         (f"share/{NAME}/config", sorted(map(str, Path("config").glob("*.*")))),
         (f"share/{NAME}/urdf", sorted(map(str, Path("urdf").glob("*.xacro")))),
     ],
-    install_requires=LISTED["REQUIRED"],
+    install_requires=DEPENDENCIES["REQUIRED"],
     extras_require=EXTRAS,
     entry_points={
         "console_scripts": [
@@ -54,6 +55,7 @@ setup(
             f"bridge_node = {NAME}.ros.bridge_node:main",
             f"color_node = {NAME}.ros.color_node:main",
             f"nodes = {NAME}.ros.nodes:main",
+            f"wait_for_nodes = {NAME}.ros.wait_for_nodes:main",
             f"component_container = {NAME}.ros.container:main",
         ],
         "rclpy_components": [

@@ -21,7 +21,8 @@
         <transport_id>kinect2_udp</transport_id>
       </userTransports>
       <useBuiltinTransports>false</useBuiltinTransports>
-      <!-- A new process often misses the answer to its greeting, and then waits for this. -->
+      <!-- A new process often misses the reply to its first discovery message, and then waits
+           for the next announcement. The default period is 3 s. -->
       <builtin>
         <discovery_config>
           <leaseAnnouncement><sec>0</sec><nanosec>500000000</nanosec></leaseAnnouncement>

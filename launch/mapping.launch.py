@@ -1,4 +1,4 @@
-"""Colour and corrected depth into RTAB-Map. It takes the arguments of kinect2.launch.py too."""
+"""Feeds colour and corrected depth to RTAB-Map. It also takes kinect2.launch.py's arguments."""
 
 from pathlib import Path
 from typing import Any
@@ -28,34 +28,40 @@ TOPICS = {
     "depth/image": messages.COLOR_TOPICS["depth_in_color"],
     "rgb/camera_info": messages.COLOR_INFO_TOPICS[0],
 }
-# RTAB-Map's own parameters are text. By default it would stop at 5 m.
-MAPPING = {"Grid/RangeMax": "10", "Grid/3D": "true"}
+# RTAB-Map's own parameters are strings. By default its grid would end at 5 m.
+RTABMAP_PARAMETERS = {"Grid/RangeMax": "10", "Grid/3D": "true"}
 
 
 def _rtabmap(context: LaunchContext) -> list[Any]:
     given = context.launch_configurations
-    own_odometry, namespace = given["odom_topic"], given["namespace"].rstrip("/")
-    needed = {"rtabmap_slam", *(() if own_odometry else ("rtabmap_odom",))}
+    odom_topic = given["odom_topic"]
+    namespace = given["namespace"].rstrip("/")
+    needed = {"rtabmap_slam"} if odom_topic else {"rtabmap_slam", "rtabmap_odom"}
     if missing := sorted(needed - get_packages_with_prefixes().keys()):
         return [LogInfo(msg=f"warning: no map is made, since {' and '.join(missing)} is missing")]
     prefix = namespace.strip("/").replace("/", "_") or "kinect2"
     parameters = {
         "frame_id": given["frame_id"] or f"{prefix}_link",
         "use_sim_time": given["use_sim_time"].lower() == "true" or bool(given["play"]),
-        "approx_sync": bool(own_odometry),
+        "approx_sync": bool(odom_topic),
     }
+    remappings = list(TOPICS.items())
+    if odom_topic:
+        remappings.append(("odom", odom_topic))
     shared: dict[str, Any] = {
         "namespace": namespace or "/",
-        "remappings": [*TOPICS.items(), *([("odom", own_odometry)] if own_odometry else [])],
+        "remappings": remappings,
         "output": "screen",
     }
-    mapping = MAPPING | {"database_path": str(Path(given["database"]).expanduser().absolute())}
+    mapping = RTABMAP_PARAMETERS | {
+        "database_path": str(Path(given["database"]).expanduser().absolute())
+    }
     nodes = [
         Node(
             package="rtabmap_slam", executable="rtabmap", parameters=[parameters, mapping], **shared
         )
     ]
-    if not own_odometry:
+    if not odom_topic:
         nodes.append(
             Node(
                 package="rtabmap_odom",

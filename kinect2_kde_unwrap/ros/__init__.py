@@ -1,4 +1,8 @@
-"""The nodes. This is the only package that imports ROS."""
+"""The ROS 2 nodes. This is the only package that imports ROS.
+
+Each node is one module. The parts that only that node uses are in the folder of the same name, and
+shared parts are in `plumbing/`.
+"""
 
 from importlib.util import find_spec
 

@@ -18,13 +18,17 @@ from ..messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC, PACK
 from ..sensor.calibration import Calibration
 from ..sensor.clock import lost_by_sequence
 from ..sensor.packet import Packet
+from .bridge.sources import Source, open_source
 from .plumbing.base_node import BaseNode, Change, Report
 from .plumbing.conversion import LATCHED, build, stream_qos
 from .plumbing.process import run
-from .plumbing.sources import Source, open_source
 
-# Lets a new calibration reach the subscribers before the packets that need it.
-_SETTLE_S = 0.25
+# A pause that lets a new calibration reach the subscribers before the packets that need it.
+_CALIBRATION_DELAY_S = 0.25
+_SUBSCRIBER_POLL_S = 0.05
+# How `Pairing` names its two streams.
+_DEPTH = False
+_COLOR = True
 
 
 class BridgeNode(BaseNode):
@@ -42,7 +46,7 @@ class BridgeNode(BaseNode):
 
         self._packets = self.publisher(Image, PACKET_TOPIC, stream_qos())
         self._streams = [self._packets]
-        self._latched = {
+        self._calibration_outputs = {
             P0_TOPIC: self.publisher(Image, P0_TOPIC, LATCHED),
             INTRINSICS_TOPIC: self.publisher(CameraInfo, INTRINSICS_TOPIC, LATCHED),
         }
@@ -50,18 +54,22 @@ class BridgeNode(BaseNode):
             self._colors = self.publisher(CompressedImage, messages.COLOR_TOPIC, stream_qos())
             self._streams.append(self._colors)
             topic = COLOR_CALIBRATION_TOPIC
-            self._latched[topic] = self.publisher(CameraInfo, topic, LATCHED)
+            self._calibration_outputs[topic] = self.publisher(CameraInfo, topic, LATCHED)
         self._calibration: Calibration | None = None
         self._color_calibration: FactoryColor | None = None
         self._sequence: int | None = None
-        self._rate_limit, self._pairing = PairedRateLimit(), Pairing()
-        self._sent = self._lost = 0
-        self._reported = (time.monotonic(), 0)
+        self._rate_limit = PairedRateLimit()
+        self._pairing = Pairing()
+        self._sent = 0
+        self._lost = 0
+        self._reported_at = time.monotonic()
+        self._reported_sent = 0
         self._state = (DiagnosticStatus.WARN, "starting")
-        # rosbag2 loses latched messages when a bag is split, or played from the middle.
+        # Repeat it, because rosbag2 loses latched messages when a bag is split or played from the
+        # middle.
         self.every_second(lambda: self._publish_calibration(repeat=True))
         self.stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run, args=[source], daemon=True)
+        self._thread = threading.Thread(target=self._run_source, args=[source], daemon=True)
         self._thread.start()
 
     def destroy_node(self) -> None:
@@ -70,18 +78,20 @@ class BridgeNode(BaseNode):
         super().destroy_node()
 
     def report(self) -> Report:
-        (since, sent), self._reported = self._reported, (time.monotonic(), self._sent)
-        return *self._state, {
+        now = time.monotonic()
+        sent = self._sent
+        values: dict[str, object] = {
             "serial": self._calibration.serial if self._calibration else "",
-            "output_hz": (self._reported[1] - sent) / (self._reported[0] - since),
-            "published_frames": self._sent,
+            "output_hz": (sent - self._reported_sent) / (now - self._reported_at),
+            "published_frames": sent,
             "lost_frames": self._lost,
-            **(
-                {"frames_without_color": self._pairing.unpaired[False]}
-                if self.options.color
-                else {}
-            ),
         }
+        if self.options.color:
+            values["frames_without_color"] = self._pairing.unpaired[_DEPTH]
+        self._reported_at = now
+        self._reported_sent = sent
+        level, summary = self._state
+        return level, summary, values
 
     def prepare_change(self, changes: dict[str, Any]) -> Change:
         if not LIVE_BRIDGE_OPTIONS.issuperset(changes):
@@ -94,14 +104,16 @@ class BridgeNode(BaseNode):
         return values, lambda: setattr(self, "options", options)
 
     @property
-    def is_read(self) -> bool:
-        return any(stream.is_read for stream in self._streams)
+    def has_subscribers(self) -> bool:
+        return any(stream.has_subscribers for stream in self._streams)
 
     def now_ns(self) -> int:
         return int(self.get_clock().now().nanoseconds)
 
-    def announce(self, calibration: Calibration, color: FactoryColor | None = None) -> None:
-        self._calibration, self._sequence = calibration, None
+    def set_calibration(self, calibration: Calibration, color: FactoryColor | None = None) -> None:
+        """Publish the calibration of a source that has just started."""
+        self._calibration = calibration
+        self._sequence = None
         self._color_calibration = color if self.options.color else None
         self.get_logger().info(f"publishing sensor {calibration.serial or 'of unknown serial'}")
         if calibration.depth_shift_m:
@@ -109,48 +121,57 @@ class BridgeNode(BaseNode):
                 "the raw topics carry no depthShift; give the unwrap node that calibration too"
             )
         self._publish_calibration()
-        self._settle()
+        self._wait_for_calibration_delivery()
 
     def wait_for_subscriber(self) -> None:
-        self._state, was_lazy = (DiagnosticStatus.OK, "waiting for a subscriber"), self.options.lazy
-        while not self.is_read and self.options.lazy >= was_lazy and not self.stopping.wait(0.05):
-            pass
-        self._settle()
+        """Block until there is a subscriber, `lazy` is switched off, or the node stops."""
+        self._state = (DiagnosticStatus.OK, "waiting for a subscriber")
+        was_lazy = self.options.lazy
+        while not self.has_subscribers:
+            is_lazy_switched_off = was_lazy and not self.options.lazy
+            if is_lazy_switched_off or self.stopping.wait(_SUBSCRIBER_POLL_S):
+                break
+        self._wait_for_calibration_delivery()
 
     def send(self, packet: Packet) -> None:
+        """Publish a packet unless `max_rate` skips it, and then its waiting colour frame."""
         if packet.sequence is not None and self._sequence is not None:
             self._lost += lost_by_sequence(self._sequence, packet.sequence)
-        self._sequence, self._state = packet.sequence, (DiagnosticStatus.OK, "streaming")
+        self._sequence = packet.sequence
+        self._state = (DiagnosticStatus.OK, "streaming")
         if not self._rate_limit.admits(packet.stamp_ns, self.options.max_rate):
             return
-        if self._packets.is_read:
+        if self._packets.has_subscribers:
             header = build.header(packet.stamp_ns, self.options.frame_id)
             self._packets.publish(build.packet(header, packet.data))
         self._sent += 1
-        color = self._pairing.add(False, packet.stamp_ns, True)
+        color = self._pairing.add(_DEPTH, packet.stamp_ns, True)
         if isinstance(color, ColorFrame):
             self._publish_color(color)
 
     def send_color(self, color: ColorFrame) -> None:
-        """Under a `max_rate`, only those whose packet is sent too, whichever comes first."""
+        """Publish a colour frame. With `max_rate`, do so only once its packet is published."""
         self._rate_limit.note_color(color.stamp_ns)
-        is_limited = bool(self.options.max_rate)
-        if self._pairing.add(True, color.stamp_ns, color if is_limited else True) or not is_limited:
+        if not self.options.max_rate:
+            self._pairing.add(_COLOR, color.stamp_ns, True)  # only to count unpaired packets
+            self._publish_color(color)
+        elif self._pairing.add(_COLOR, color.stamp_ns, color):
             self._publish_color(color)
 
     def _publish_color(self, color: ColorFrame) -> None:
-        if self._colors.is_read:
+        if self._colors.has_subscribers:
             frame_id = self.options.color_frame_id or messages.color_frame_id(self.options.frame_id)
             header = build.header(max(0, color.stamp_ns), frame_id)
             self._colors.publish(build.color(header, color.data))
 
-    def trouble(self, cause: str) -> None:
+    def report_error(self, cause: str) -> None:
+        """Show an error of the source in the diagnostics and the log."""
         self._state = (DiagnosticStatus.ERROR, cause)
         self.warn_throttled(cause)
 
-    def _settle(self) -> None:
-        if any(stream.is_read_outside for stream in self._streams):
-            self.stopping.wait(_SETTLE_S)
+    def _wait_for_calibration_delivery(self) -> None:
+        if any(stream.has_dds_subscribers for stream in self._streams):
+            self.stopping.wait(_CALIBRATION_DELAY_S)
 
     def _publish_calibration(self, repeat: bool = False) -> None:
         if self._calibration is None:
@@ -158,12 +179,12 @@ class BridgeNode(BaseNode):
         header = build.header(self.now_ns(), self.options.frame_id)
         made = build.calibration(header, self._calibration, self._color_calibration)
         for topic, message in made.items():
-            self._latched[topic].publish(message, repeat)
+            self._calibration_outputs[topic].publish(message, repeat)
 
-    def _run(self, source: Source) -> None:
+    def _run_source(self, source: Source) -> None:
         try:
             source(self)
-        except Exception as error:  # reported, since a thread's end would otherwise go unseen
+        except Exception as error:  # otherwise the thread would end unnoticed
             cause = str(error) if isinstance(error, Kinect2Error) else repr(error)
             self._state = (DiagnosticStatus.ERROR, cause)
             if self.context.ok():

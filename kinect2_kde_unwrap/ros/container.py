@@ -1,4 +1,4 @@
-"""A component container for Python nodes, with the services of rclcpp's."""
+"""A component container for Python nodes. It offers the same services as rclcpp's container."""
 
 import importlib
 import sys
@@ -9,7 +9,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ..errors import InputError, UnavailableError
-from .plumbing.components import Components
+from .components import Components
 from .plumbing.process import run
 
 
@@ -22,7 +22,7 @@ class Container(Node):
                 "the container needs composition_interfaces, which comes with a full ROS 2"
             ) from error
         super().__init__(node_name)
-        self._components = Components(executor)
+        self._components = Components(executor, host=self)
         self.create_service(services.LoadNode, "~/_container/load_node", self._load)
         self.create_service(services.UnloadNode, "~/_container/unload_node", self._unload)
         self.create_service(services.ListNodes, "~/_container/list_nodes", self._list)
@@ -42,14 +42,17 @@ class Container(Node):
                 request.remap_rules,
                 [Parameter.from_parameter_msg(each) for each in request.parameters],
             )
-        except Exception as error:  # a component may raise anything; the others must go on
+        except (
+            Exception
+        ) as error:  # a component may raise anything; the container must keep running
             response.error_message = str(error)
             self.get_logger().error(f"could not load {request.plugin_name}: {error}")
             return response
         node = self._components.nodes[response.unique_id]
         if request.log_level:
             node.get_logger().set_level(request.log_level)
-        response.full_node_name, response.success = node.get_fully_qualified_name(), True
+        response.full_node_name = node.get_fully_qualified_name()
+        response.success = True
         return response
 
     def _unload(self, request: Any, response: Any) -> Any:

@@ -28,16 +28,26 @@ from ..messages import COLOR_TOPICS, PRODUCT_TOPICS, depth_from
 from ..outputs.pictures import preview, save_png
 from ..transport import private_environment
 from .plumbing.conversion import stream_qos
-from .plumbing.links import SubscriptionEventCallbacks
 from .plumbing.process import keep_freed_memory
+from .plumbing.topics import SubscriptionEventCallbacks
 
-_FIRST_FRAME_S = 300
+# The first start compiles the kernels, which is slow on a small computer.
+_FIRST_FRAME_TIMEOUT_S = 300
+# The frames of this first period are not measured.
 _WARM_UP_S = 1.5
-_DEPTH, _CONFIDENCE = PRODUCT_TOPICS["depth_rect"], PRODUCT_TOPICS["confidence_rect"]
+_STOP_TIMEOUT_S = 10
+_SPIN_TIMEOUT_S = 0.2
+# A serialised message has a CDR header of this size, and then the stamp.
+_CDR_HEADER_BYTES = 4
+# utime and stime, among the fields of /proc/<pid>/stat that follow the command's name.
+_CPU_TIME_FIELDS = slice(11, 13)
+_EXIT_INTERRUPTED = 128 + signal.SIGINT
+_DEPTH = PRODUCT_TOPICS["depth_rect"]
+_CONFIDENCE = PRODUCT_TOPICS["confidence_rect"]
 
 
 class _Subscriber(Node):
-    """Takes the messages as bytes, as a recorder does."""
+    """Receives the messages serialised, as a recorder does."""
 
     def __init__(self, topics: list[str]) -> None:
         super().__init__("demo", start_parameter_services=False)
@@ -56,12 +66,13 @@ class _Subscriber(Node):
             )
         self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
 
-    def forget(self) -> None:
+    def reset_measurements(self) -> None:
         self.stamps_ns = {topic: [] for topic in self.stamps_ns}
-        self.latencies_ms, self.reports = [], []
+        self.latencies_ms = []
+        self.reports = []
 
     def _on_message(self, topic: str, data: bytes) -> None:
-        seconds, nanoseconds = struct.unpack_from("<iI", data, 4)  # the header comes first
+        seconds, nanoseconds = struct.unpack_from("<iI", data, _CDR_HEADER_BYTES)
         self.latest[topic] = data
         self.stamps_ns[topic].append(seconds * 10**9 + nanoseconds)
         if topic == _DEPTH:
@@ -74,7 +85,7 @@ class _Subscriber(Node):
 
 
 @contextmanager
-def _process(nodes: list[str], parameters: list[str]) -> Iterator[subprocess.Popen]:
+def _running_nodes(nodes: list[str], parameters: list[str]) -> Iterator[subprocess.Popen]:
     arguments = [part for each in parameters for part in ("-p", each)]
     process = subprocess.Popen(
         [sys.executable, "-m", f"{__package__}.nodes", *nodes, "--ros-args", *arguments]
@@ -84,21 +95,21 @@ def _process(nodes: list[str], parameters: list[str]) -> Iterator[subprocess.Pop
     finally:
         process.terminate()
         try:
-            process.wait(10)
+            process.wait(_STOP_TIMEOUT_S)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
 
 
 def _cpu_seconds(processes: list[subprocess.Popen]) -> float:
-    """Of these processes and this one."""
+    """Return the CPU time used so far by these processes and this one."""
     stats = (Path(f"/proc/{each.pid}/stat").read_text().rpartition(")")[2] for each in processes)
-    ticks = sum(int(field) for stat in stats for field in stat.split()[11:13])
+    ticks = sum(int(field) for stat in stats for field in stat.split()[_CPU_TIME_FIELDS])
     return ticks / os.sysconf("SC_CLK_TCK") + time.process_time()
 
 
 def _measure(subscriber: _Subscriber, processes: list[subprocess.Popen], seconds: float) -> float:
-    """Returns the CPU time that it took."""
+    """Wait for the first frames, then receive for `seconds`. Return the CPU time of that period."""
     executor = SingleThreadedExecutor()
     executor.add_node(subscriber)
 
@@ -109,11 +120,11 @@ def _measure(subscriber: _Subscriber, processes: list[subprocess.Popen], seconds
                 return
             if any(process.poll() is not None for process in processes):
                 raise UnavailableError("a node stopped; its error is above")
-            executor.spin_once(timeout_sec=0.2)
+            executor.spin_once(timeout_sec=_SPIN_TIMEOUT_S)
 
-    spin(_FIRST_FRAME_S, until_first_frame=True)
+    spin(_FIRST_FRAME_TIMEOUT_S, until_first_frame=True)
     spin(_WARM_UP_S)
-    subscriber.forget()
+    subscriber.reset_measurements()
     before = _cpu_seconds(processes)
     spin(seconds)
     if len(subscriber.stamps_ns[_DEPTH]) < 2:
@@ -126,7 +137,8 @@ def _rate_hz(stamps_ns: list[int]) -> float:
 
 
 def _print_figures(subscriber: _Subscriber, sent_hz: float, cpu_seconds: float) -> None:
-    frames, rate = len(subscriber.stamps_ns[_DEPTH]), _rate_hz(subscriber.stamps_ns[_DEPTH])
+    frames = len(subscriber.stamps_ns[_DEPTH])
+    rate = _rate_hz(subscriber.stamps_ns[_DEPTH])
     print(f"rate: {rate:.1f} Hz ({frames} frames, {rate / sent_hz:.1%} of those sent)")
     latency = np.percentile(subscriber.latencies_ms, [50, 95, 99, 100])
     print("latency: median {:.0f} ms, 95% {:.0f}, 99% {:.0f}, worst {:.0f}".format(*latency))
@@ -147,15 +159,19 @@ def _demo(arguments: Any) -> None:
     bridge = [source if arguments.recording else "source:=simulator", f"rate:={arguments.rate}"]
     parameters = [f"bridge:{each}" for each in (*bridge, f"color:={arguments.color}")]
     parameters += [f"unwrap:{each}" for each in arguments.parameter]
-    nodes = ["bridge", "unwrap", *["color"] * arguments.color]
-    topics = [_DEPTH, _CONFIDENCE, *[PRODUCT_TOPICS["points"]] * arguments.points]
-    topics += [COLOR_TOPICS["color_rect"], COLOR_TOPICS["depth_in_color"]] * arguments.color
+    nodes = ["bridge", "unwrap"]
+    topics = [_DEPTH, _CONFIDENCE]
+    if arguments.points:
+        topics.append(PRODUCT_TOPICS["points"])
+    if arguments.color:
+        nodes.append("color")
+        topics += [COLOR_TOPICS["color_rect"], COLOR_TOPICS["depth_in_color"]]
     print("starting; the first run compiles the decoder, which takes up to a minute", flush=True)
     subscriber = _Subscriber(topics)
     try:
         with ExitStack() as stack:
             groups = [[node] for node in nodes] if arguments.separate else [nodes]
-            processes = [stack.enter_context(_process(group, parameters)) for group in groups]
+            processes = [stack.enter_context(_running_nodes(group, parameters)) for group in groups]
             cpu_seconds = _measure(subscriber, processes, arguments.seconds)
     finally:
         subscriber.destroy_node()
@@ -171,9 +187,11 @@ def _demo(arguments: Any) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=6.0)
-    parser.add_argument("--rate", type=float, default=30.0, help="packets a second")
+    parser.add_argument("--rate", type=float, default=30.0, help="packets per second")
     parser.add_argument("--points", action="store_true", help="subscribe to the cloud too")
-    parser.add_argument("--color", action="store_true", help="and to colour with registered depth")
+    parser.add_argument(
+        "--color", action="store_true", help="subscribe to colour and registered depth too"
+    )
     parser.add_argument("--separate", action="store_true", help="run each node in its own process")
     parser.add_argument(
         "-p", dest="parameter", action="append", default=[], help="NAME:=VALUE for the unwrap node"
@@ -191,7 +209,7 @@ def main() -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _EXIT_INTERRUPTED
     finally:
         rclpy.try_shutdown()
     return 0

@@ -1,4 +1,4 @@
-"""Several nodes in one process, where they hand each other messages without copying.
+"""Runs several nodes in one process, where they pass messages to each other without copying.
 
 nodes bridge unwrap color --ros-args -p bridge:source:=simulator -p unwrap:max_depth:=8
 """
@@ -14,21 +14,21 @@ from .color_node import ColorNode
 from .plumbing.process import run_all
 from .unwrap_node import UnwrapNode
 
-# Publishers first, so that their readers find them at once.
+# The nodes are created in this order, so that each finds the publishers of its inputs at once.
 NODES = {"bridge": BridgeNode, "unwrap": UnwrapNode, "color": ColorNode}
 
 
-def _make(arguments: list[str]) -> Iterator[Node]:
+def _create_nodes(arguments: list[str]) -> Iterator[Node]:
     own = arguments[: arguments.index("--ros-args")] if "--ros-args" in arguments else arguments
     names = set(own or ("bridge", "unwrap"))
-    for name in names - NODES.keys():
-        raise InputError(f"unknown node '{name}'; choose from {', '.join(NODES)}")
+    if unknown := sorted(names - NODES.keys()):
+        raise InputError(f"unknown node '{unknown[0]}'; choose from {', '.join(NODES)}")
     known = {parameter for name in names for parameter in NODES[name].SPECS}
     return (kind(others_parameters=known) for name, kind in NODES.items() if name in names)
 
 
 def main() -> int:
-    return run_all(lambda executor: _make(sys.argv[1:]))
+    return run_all(lambda executor: _create_nodes(sys.argv[1:]))
 
 
 if __name__ == "__main__":

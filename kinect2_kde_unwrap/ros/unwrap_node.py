@@ -27,22 +27,22 @@ from ..sensor.packet import Packet
 from ..settings import Settings
 from .plumbing import camera_info
 from .plumbing.base_node import BaseNode, Change, Report
-from .plumbing.configuration import (
+from .plumbing.conversion import build, stream_qos
+from .plumbing.frames import TransformPublisher
+from .plumbing.job_queue import JobQueue
+from .plumbing.process import run
+from .plumbing.publishers import InfoPublishers, ProductPublishers
+from .plumbing.topics import Input
+from .plumbing.worker import Worker
+from .unwrap.calibration import CalibrationTracker
+from .unwrap.configuration import (
     Configuration,
     new_decoder,
     placeholder_calibration,
     user_calibration,
 )
-from .plumbing.conversion import build, stream_qos
-from .plumbing.frames import Broadcaster
-from .plumbing.governor import ThreadGovernor
-from .plumbing.links import Input
-from .plumbing.mailbox import Mailbox
-from .plumbing.outlets import InfoOutlets, Outlets
-from .plumbing.process import run
-from .plumbing.statistics import Statistics
-from .plumbing.tracking import CalibrationTracker
-from .plumbing.worker import Worker
+from .unwrap.statistics import Statistics
+from .unwrap.thread_count import ThreadCountSelector
 
 # Enough for the bursts in which DDS repairs a lost packet, and for a busy moment.
 _INPUT_DEPTH, _QUEUED, _PATIENCE_S = 10, 5, 0.12
@@ -71,21 +71,23 @@ class UnwrapNode(BaseNode):
         options, settings = split_parameters(given)
         self.declare(asdict(options) | asdict(settings))
         self._statistics, self._rate_limit = Statistics(), PairedRateLimit()
-        self._governor = ThreadGovernor()
-        self._outlets = Outlets(self, PRODUCT_TOPICS | EXTRA_TOPICS)
-        self._infos = InfoOutlets(self, INFO_TOPICS)
-        self._unrectified_info = InfoOutlets(self, [messages.UNRECTIFIED_INFO_TOPIC])
-        self._level_frame = Broadcaster(self, "/tf", stream_qos(depth=30), "the scan's frame")
+        self._thread_count = ThreadCountSelector()
+        self._products = ProductPublishers(self, PRODUCT_TOPICS | EXTRA_TOPICS)
+        self._infos = InfoPublishers(self, INFO_TOPICS)
+        self._unrectified_info = InfoPublishers(self, [messages.UNRECTIFIED_INFO_TOPIC])
+        self._level_frame = TransformPublisher(
+            self, "/tf", stream_qos(depth=30), "the scan's frame"
+        )
         self._tracker = CalibrationTracker(self, user_calibration(options))
 
         # The calibration arrives while this loads; packets are asked for only once it is ready.
         decoder = new_decoder(options, settings)
         self._configuration = Configuration(options, settings, self._tracker.user, decoder)
-        mailbox: Mailbox[_Job] = Mailbox(_QUEUED, _PATIENCE_S)
-        self._worker = Worker("kde-decode", mailbox, self._process, self._on_failure)
+        queue: JobQueue[_Job] = JobQueue(_QUEUED, _PATIENCE_S)
+        self._worker = Worker("kde-decode", queue, self._process, self._on_failure)
         self._input = self._subscribe_to_packets()
         self._colors = self.subscribe(
-            CompressedImage, messages.COLOR_TOPIC, self._on_color, stream_qos(), wanted=False
+            CompressedImage, messages.COLOR_TOPIC, self._on_color, stream_qos(), enabled=False
         )
         camera_info.serve(self, "unrectified/set_camera_info", IR_FILE, _checked_lens)
         self.get_logger().info(f"back end {decoder.describe()}")
@@ -93,23 +95,26 @@ class UnwrapNode(BaseNode):
     def destroy_node(self) -> None:
         self.unsubscribe(self._input)
         self._worker.close()
-        self._outlets.close()
+        self._products.close()
         super().destroy_node()
 
-    def upkeep(self) -> None:
-        self._input.set_wanted(self._needs_packets())
+    def update_subscriptions(self) -> None:
+        self._input.set_enabled(self._needs_packets())
         # The colour node reads that topic while it registers depth.
         is_limited = bool(self._configuration.options.max_rate)
-        self._colors.set_wanted(is_limited and self._unrectified_info.is_read)
-        super().upkeep()
+        self._colors.set_enabled(is_limited and self._unrectified_info.has_subscribers)
+        super().update_subscriptions()
 
     def report(self) -> Report:
         level, summary, values = self._statistics.report(
-            self._worker.mailbox.skipped, self._needs_packets()
+            self._worker.queue.skipped, self._needs_packets()
         )
         backend, calibrated = self._configuration.decoder.backend, bool(self._tracker.calibration)
-        decoder, values["uncompressed_frames"] = self._configuration.decoder, self._outlets.skipped
-        if NAVIGATION_PRODUCTS.intersection(self._outlets.wanted()):
+        decoder, values["uncompressed_frames"] = (
+            self._configuration.decoder,
+            self._products.skipped,
+        )
+        if NAVIGATION_PRODUCTS.intersection(self._products.subscribed()):
             floor = decoder.floor
             values["floor"] = decoder.floor_source
             if floor:
@@ -141,12 +146,16 @@ class UnwrapNode(BaseNode):
     def _needs_packets(self) -> bool:
         if not self._configuration.options.lazy:
             return True
-        return bool(self._outlets.wanted() or self._infos.is_read or self._unrectified_info.is_read)
+        return bool(
+            self._products.subscribed()
+            or self._infos.has_subscribers
+            or self._unrectified_info.has_subscribers
+        )
 
     def _subscribe_to_packets(self) -> Input:
         qos = stream_qos(self._configuration.options.input_reliability, _INPUT_DEPTH)
         return self.subscribe(
-            Image, PACKET_TOPIC, self._on_packet, qos, wanted=self._needs_packets()
+            Image, PACKET_TOPIC, self._on_packet, qos, enabled=self._needs_packets()
         )
 
     def _on_color(self, image: CompressedImage) -> None:
@@ -164,7 +173,7 @@ class UnwrapNode(BaseNode):
             self._statistics.count("rejected")
             raise
         job = _Job(image.header, packet, time.monotonic(), configuration, calibration)
-        self._worker.mailbox.put(job)
+        self._worker.queue.put(job)
 
     def _on_failure(self, error: Exception) -> None:
         self._statistics.count("rejected")
@@ -172,19 +181,21 @@ class UnwrapNode(BaseNode):
             self.warn_throttled(f"could not decode a packet: {error!r}")
 
     def _process(self, job: _Job) -> None:
-        wanted, began = self._outlets.wanted(), time.monotonic()
+        wanted, began = self._products.subscribed(), time.monotonic()
         products = self._decode(job, wanted) if wanted else None
         decoded, lens = time.monotonic(), job.calibration.intrinsics
-        if self._infos.is_read:
+        if self._infos.has_subscribers:
             self._infos.publish(build.rectified_info(job.header, lens.to_ros()))
-        if self._unrectified_info.is_read:
+        if self._unrectified_info.has_subscribers:
             self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
         if products:
             for name in wanted:
-                self._outlets.publish(name, self._message(job, name, products), products[name])
+                self._products.publish(name, self._message(job, name, products), products[name])
             now, flags = time.monotonic(), products.get("flags")
             if flags is not None and job.configuration.decoder.backend == "cpu":
-                self._governor.note(decoded - began, now - decoded, self._worker.mailbox.is_waiting)
+                self._thread_count.add_frame(
+                    decoded - began, now - decoded, self._worker.queue.has_backlog
+                )
             self._statistics.published(
                 decode_ms=(decoded - began) * 1e3,
                 publish_ms=(now - decoded) * 1e3,
@@ -205,12 +216,14 @@ class UnwrapNode(BaseNode):
 
     def _decode(self, job: _Job, wanted: list[str]) -> Products:
         decoder = job.configuration.decoder
-        settings = self._governor.settings_for(job.configuration.settings)
+        settings = self._thread_count.settings_for(job.configuration.settings)
         if decoder.settings is not settings or decoder.calibration is not job.calibration:
             decoder.configure(settings, job.calibration)
         # The flags come with any depth, and the diagnostics want them.
         names = [*wanted, "flags"] if needs_depth(*wanted) else wanted
-        out = {name: self._outlets.buffer(name, *PRODUCTS.layout(name, settings)) for name in names}
+        out = {
+            name: self._products.buffer(name, *PRODUCTS.layout(name, settings)) for name in names
+        }
         backend = decoder.backend
         products = decoder.decode_products(job.packet, names, out)
         if decoder.backend != backend:

@@ -91,7 +91,7 @@ def test_a_real_chessboard_lines_up_through_the_topics(graph, shared, tmp_path):
     assert board.miss_pixels(pixels(color), pixels(ir), rough) < 0.4
 
 
-def test_bad_colour_is_named_and_nothing_is_read_unasked(graph):
+def test_bad_colour_is_logged_and_inputs_are_subscribed_only_on_demand(graph):
     node = graph.start("color_node")
     graph.diagnosis("color", lambda report: report["summary"] == "idle")
     assert graph.node.count_subscribers("raw/color") == 0

@@ -8,7 +8,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2")
 from rclpy.parameter import Parameter
 
 from kinect2_kde_unwrap import InputError
-from kinect2_kde_unwrap.ros.plumbing.components import Components
+from kinect2_kde_unwrap.ros.components import Components
 from support.graph import pixels
 
 PACKAGE = "kinect2_kde_unwrap"

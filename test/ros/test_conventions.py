@@ -50,7 +50,7 @@ def test_compressed_topics_hold_their_images_and_follow_a_remapping(graph, color
         graph.ignore(topic), graph.ignore(base)
 
 
-def test_qos_overrides_take_effect_or_are_told_of(graph, tmp_path):
+def test_qos_overrides_take_effect_or_give_a_warning(graph, tmp_path):
     (file := tmp_path / "p.yaml").write_text(f"""
 unwrap:
   ros__parameters:

@@ -12,6 +12,8 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from tf2_msgs.msg import TFMessage
 
+from kinect2_kde_unwrap.recordings.bag_writer import write_raw_bag
+from support import scenes
 from support.graph import pixels
 
 PACKAGE = "kinect2_kde_unwrap"
@@ -61,6 +63,21 @@ def composed(graph, exit_codes):
 @launch_pytest.fixture
 def together(graph, exit_codes, color_path):
     return launching(graph, exit_codes, recording=color_path, color=True, iai_topics=True)
+
+
+@launch_pytest.fixture
+def played(graph, exit_codes, tmp_path):
+    pytest.importorskip("rosbags", reason="needs rosbags")
+    packets = scenes.simulator("hall").packets(10)
+    write_raw_bag(tmp_path / "bag", scenes.CALIBRATION, packets, graph.namespace, "sqlite3")
+    graph.listen("depth/image_rect")
+    return launching(graph, exit_codes, play=tmp_path / "bag", lazy=True, composed=True)
+
+
+@pytest.mark.launch(fixture=played)
+def test_a_bag_is_played_once_the_nodes_are_ready(graph, exit_codes):
+    graph.wait(lambda: graph.listen("depth/image_rect"))
+    assert [code for name, code in exit_codes.items() if "wait_for_nodes" in name] == [0]
 
 
 @pytest.mark.launch(fixture=together)

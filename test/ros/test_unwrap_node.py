@@ -12,7 +12,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import Decoder, Settings, messages
 from kinect2_kde_unwrap.ros.plumbing.conversion import build, stream_qos
-from kinect2_kde_unwrap.ros.plumbing.mailbox import Mailbox
+from kinect2_kde_unwrap.ros.plumbing.job_queue import JobQueue
 from kinect2_kde_unwrap.ros.unwrap_node import UnwrapNode
 from kinect2_kde_unwrap.sensor.calibration_files import load_user_calibration
 from kinect2_kde_unwrap.sensor.packet import PACKET_BYTES, USED_BYTES
@@ -158,7 +158,7 @@ def test_a_bad_start_is_one_clear_error(graph, parameters, cause):
     assert cause in graph.start("unwrap_node", **parameters).failure()
 
 
-def test_bad_messages_are_named_and_outlived(graph):
+def test_bad_messages_are_logged_and_the_node_keeps_running(graph):
     node = graph.start("unwrap_node", backend="cpu")
     depths = graph.listen(DEPTH)
     graph.wait(lambda: "no calibration yet" in node.log, lambda: graph.send(hall()))
@@ -237,12 +237,12 @@ def test_a_slow_decode_skips_to_the_newest_packet_and_answers_parameter_calls(gr
     graph.wait(lambda: depths and messages.stamp_ns(depths[-1].header) == last)
 
 
-def test_the_mailbox_keeps_only_the_newest():
-    mailbox = Mailbox()
-    assert [mailbox.put(item) for item in "abc"] == [False, True, True]
-    reader = iter(mailbox)
+def test_the_job_queue_keeps_only_the_newest():
+    queue = JobQueue()
+    assert [queue.put(item) for item in "abc"] == [False, True, True]
+    reader = iter(queue)
     assert next(reader) == "c"
-    mailbox.close()
+    queue.close()
     assert list(reader) == []
 
 
@@ -301,7 +301,7 @@ def test_another_sensors_light_is_warned_of(graph, node):
     assert float(report["foreign_light_share"]) > 0.5
 
 
-def test_what_would_be_ignored_or_misread_at_start(graph, tmp_path):
+def test_ignored_or_ambiguous_parameters_are_handled_at_start(graph, tmp_path):
     (file := tmp_path / "p.yaml").write_text("kinect2_unwrap: {ros__parameters: {max_depth: 4}}")
     node = graph.start("unwrap_node", "--params-file", file, serial="014101745147", fps_limit=5)
     graph.wait(lambda: "no section of" in node.log)

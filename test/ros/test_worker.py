@@ -7,21 +7,22 @@ import pytest
 pytest.importorskip("rclpy", reason="needs ROS 2")
 
 from kinect2_kde_unwrap import Settings
-from kinect2_kde_unwrap.ros.plumbing import governor, worker
+from kinect2_kde_unwrap.ros.plumbing import worker
 from kinect2_kde_unwrap.ros.plumbing.conversion import build, message_array
-from kinect2_kde_unwrap.ros.plumbing.mailbox import Mailbox
+from kinect2_kde_unwrap.ros.plumbing.job_queue import JobQueue
+from kinect2_kde_unwrap.ros.unwrap import thread_count
 
 
-def test_nice_work_waits_while_urgent_work_is_behind(monkeypatch):
+def test_a_low_priority_worker_waits_while_a_high_priority_one_has_a_backlog(monkeypatch):
     monkeypatch.setattr(worker, "_YIELD_STEPS", 10**5)
     go_on, done = threading.Event(), [threading.Event() for _ in range(2)]
-    urgent = worker.Worker("urgent", Mailbox(5, 1e3), lambda _: go_on.wait(), print)
-    nice = worker.Worker("nice", Mailbox(5, 1e3), threading.Event.set, print, niceness=1)
+    urgent = worker.Worker("urgent", JobQueue(5, 1e3), lambda _: go_on.wait(), print)
+    nice = worker.Worker("nice", JobQueue(5, 1e3), threading.Event.set, print, niceness=1)
     try:
         for _ in done:
-            urgent.mailbox.put(None)
+            urgent.queue.put(None)
         for each in done:
-            nice.mailbox.put(each)
+            nice.queue.put(each)
         assert done[0].wait(60) and not done[1].wait(0.2)
     finally:
         go_on.set()
@@ -31,19 +32,21 @@ def test_nice_work_waits_while_urgent_work_is_behind(monkeypatch):
     assert finished
 
 
-def test_nice_work_gets_its_turn_though_urgent_work_stays_behind(monkeypatch):
+def test_a_low_priority_worker_still_runs_if_the_backlog_persists(monkeypatch):
     monkeypatch.setattr(worker, "_YIELD_STEPS", 10**5)
     allowed, done = threading.Semaphore(0), [threading.Event() for _ in range(2)]
-    urgent = worker.Worker("urgent", Mailbox(5, 1e3), lambda _: allowed.acquire(), print)
-    nice = worker.Worker("nice", Mailbox(5, 1e3), threading.Event.set, print, 1, turn_every=2)
+    urgent = worker.Worker("urgent", JobQueue(5, 1e3), lambda _: allowed.acquire(), print)
+    nice = worker.Worker(
+        "nice", JobQueue(5, 1e3), threading.Event.set, print, 1, max_yielded_jobs=2
+    )
     try:
         for _ in range(5):
-            urgent.mailbox.put(None)
+            urgent.queue.put(None)
         for each in done:
-            nice.mailbox.put(each)
+            nice.queue.put(each)
         assert done[0].wait(60) and not done[1].wait(0.1)
         allowed.release(2)
-        assert done[1].wait(60) and urgent.mailbox.is_waiting
+        assert done[1].wait(60) and urgent.queue.has_backlog
     finally:
         allowed.release(5)
         urgent.close()
@@ -51,18 +54,18 @@ def test_nice_work_gets_its_turn_though_urgent_work_stays_behind(monkeypatch):
 
 
 def test_the_node_takes_more_threads_only_while_one_is_too_slow(monkeypatch):
-    monkeypatch.setattr(governor, "default_threads", lambda: 2)
-    chooser, auto = governor.ThreadGovernor(), Settings()
+    monkeypatch.setattr(thread_count, "default_threads", lambda: 2)
+    selector, auto = thread_count.ThreadCountSelector(), Settings()
 
     def threads_after(decode_s, is_behind=False, frames=9):
         for _ in range(frames):
-            chooser.note(decode_s, 0.004, is_behind)
-        return chooser.settings_for(auto).threads
+            selector.add_frame(decode_s, 0.004, is_behind)
+        return selector.settings_for(auto).threads
 
     assert threads_after(0.1, frames=2) == threads_after(0.012, frames=7) == 1
-    assert chooser.settings_for(auto) is chooser.settings_for(auto)
+    assert selector.settings_for(auto) is selector.settings_for(auto)
     assert [threads_after(each) for each in (0.022, 0.03, 0.011, 0.008)] == [1, 0, 0, 1]
-    assert chooser.settings_for(Settings(threads=3)).threads == 3
+    assert selector.settings_for(Settings(threads=3)).threads == 3
     assert threads_after(0.008, is_behind=True) == 0
 
 

@@ -1,1 +1,1 @@
-"""What the nodes are made of: parameters, topics, sources, threads and diagnostics."""
+"""The parts that several nodes share: parameters, topics, worker threads and process start-up."""

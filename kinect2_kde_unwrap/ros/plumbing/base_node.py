@@ -1,4 +1,4 @@
-"""What the nodes share: parameters from `Options`, topics, throttled warnings and diagnostics."""
+"""The base class of the nodes: parameters, topics, throttled warnings and diagnostics."""
 
 import re
 import threading
@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -23,14 +24,26 @@ from rclpy.qos import QoSProfile
 from ...errors import InputError, InputWarning, Kinect2Error
 from ...options import Spec
 from ...parameter_files import ROS_PARAMETERS, as_given, foreign_name
-from .links import Input, Output
 from .qos import QosOverrides
+from .startup import READY, STARTING, StartupPublisher
+from .topics import Input, Output
 
+# A repeated warning is logged at most once in this time, with the number of repeats.
 _THROTTLE_S = 5.0
-_UPKEEP_S = 0.25
+# rclpy has no event for a new subscriber on every distribution, so the graph is polled.
+_SUBSCRIPTION_UPDATE_S = 0.25
 
+# The parameter values that result from a change, and a function that applies it.
 Change = tuple[dict[str, Any], Callable[[], None]]
+# A diagnostic level, a summary, and values by key.
 Report = tuple[bytes, str, dict[str, object]]
+
+
+@dataclass
+class _ThrottledWarning:
+    logged_at: float  # in seconds of `time.monotonic`
+    message: str  # the latest of its kind
+    repeats: int = 0  # since it was logged
 
 
 def _descriptor(spec: Spec, read_only: bool) -> ParameterDescriptor:
@@ -52,7 +65,8 @@ def _to_ros(value: Any) -> Any:
 class BaseNode(Node):
     """A subclass lists its parameters in `SPECS`, and does its set-up in `start`.
 
-    `others_parameters` are those of the nodes that share its command line.
+    `others_parameters` names the parameters of other nodes that share this command line. They are
+    ignored without a warning.
     """
 
     SPECS: Mapping[str, Spec]
@@ -61,12 +75,13 @@ class BaseNode(Node):
         self, node_name: str, others_parameters: Collection[str] = (), **node_options: Any
     ) -> None:
         super().__init__(node_name, **node_options)
-        self._warning = threading.Lock()
-        self._warned: dict[str, tuple[float, int, str]] = {}  # when, repeats since, and the last
+        self._warning_lock = threading.Lock()
+        self._throttled: dict[str, _ThrottledWarning] = {}
         self._own_outputs: list[Output] = []
         self._own_inputs: list[Input] = []
         self._qos = QosOverrides({name: p.value for name, p in self._parameter_overrides.items()})
         try:
+            startup = StartupPublisher(self, self.get_fully_qualified_name(), STARTING)
             self._diagnostics = self.publisher(
                 DiagnosticArray, "/diagnostics", QoSProfile(depth=10)
             )
@@ -82,29 +97,32 @@ class BaseNode(Node):
             self.get_logger().warning(f"{name} has no effect here: this node has no such topic")
         self.every_second(self._publish_diagnostics)
         if self._own_inputs:
-            self._every(_UPKEEP_S, self.upkeep)
+            self._every(_SUBSCRIPTION_UPDATE_S, self.update_subscriptions)
+        startup.publish(READY)
 
     def destroy_node(self) -> None:
         self._close_topics()
         super().destroy_node()
 
-    def upkeep(self) -> None:
-        """Runs a few times a second in a node that has inputs."""
+    def update_subscriptions(self) -> None:
+        """Follow changes of the graph. Runs a few times per second in a node that has inputs."""
         for each in self._own_inputs:
             each.reroute()
 
     def start(self, given: dict[str, Any]) -> None:
+        """Set the node up with the parameters that the user gave. It is ready when this returns."""
         raise NotImplementedError
 
     def report(self) -> Report:
-        """The diagnostic level, its summary, and values since the last report."""
+        """Return the node's diagnostics for the time since the last call."""
         raise NotImplementedError
 
     def prepare_change(self, changes: dict[str, Any]) -> Change:
-        """The parameters that `changes` lead to, and what puts them into effect; or raise."""
+        """Validate a change of parameters without applying it. Raise `InputError` to reject it."""
         raise InputError(f"{', '.join(changes)} can only be set at start")
 
     def declare(self, values: Mapping[str, Any], read_only: bool = False) -> None:
+        """Declare parameters with these values, and with descriptors from `SPECS`."""
         for name, value in values.items():
             if self.has_parameter(name):  # declared automatically from an override
                 self.undeclare_parameter(name)
@@ -112,7 +130,7 @@ class BaseNode(Node):
             self.declare_parameter(name, _to_ros(value), descriptor, ignore_override=True)
 
     def publisher(self, kind: type, topic: str, qos: QoSProfile) -> Output:
-        qos = self._qos.over(qos, self.resolve_topic_name(topic), "publisher")
+        qos = self._qos.apply(qos, self.resolve_topic_name(topic), "publisher")
         self._own_outputs.append(Output(self, kind, topic, qos))
         return self._own_outputs[-1]
 
@@ -120,33 +138,36 @@ class BaseNode(Node):
         self,
         kind: type,
         topic: str,
-        take: Callable[[Any], None],
+        callback: Callable[[Any], None],
         *profiles: QoSProfile,
-        wanted: bool = True,
+        enabled: bool = True,
     ) -> Input:
-        """`take` may be called on the thread of a publisher in this process."""
+        """Subscribe with each of the QoS profiles.
+
+        `callback` may run on the thread of a publisher in this process.
+        """
 
         def guarded(message: Any) -> None:
             try:
-                take(message)
-            except Exception as error:  # a node outlives any message
+                callback(message)
+            except Exception as error:  # a bad message must not stop the node
                 self.warn_throttled(f"ignoring a message on {topic}: {error}")
 
         name = self.resolve_topic_name(topic)
-        chosen = [self._qos.over(qos, name, "subscription") for qos in profiles]
+        chosen = [self._qos.apply(qos, name, "subscription") for qos in profiles]
         self._own_inputs.append(Input(self, kind, topic, guarded, chosen))
-        self._own_inputs[-1].set_wanted(wanted)
+        self._own_inputs[-1].set_enabled(enabled)
         return self._own_inputs[-1]
 
     def unsubscribe(self, subscription: Input) -> None:
-        subscription.set_wanted(False)
+        subscription.set_enabled(False)
         self._own_inputs.remove(subscription)
 
     def every_second(self, callback: Callable[[], None]) -> None:
         self._every(1.0, callback)
 
     def _every(self, seconds: float, callback: Callable[[], None]) -> None:
-        # Simulated time may stand still or jump back.
+        # Use the steady clock, because simulated time may stop or jump back.
         self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def _close_topics(self) -> None:
@@ -157,6 +178,7 @@ class BaseNode(Node):
 
     @contextmanager
     def logging_warnings(self) -> Iterator[None]:
+        """Send each `InputWarning` of the block to the node's log, once."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
             yield
@@ -165,27 +187,33 @@ class BaseNode(Node):
             self.get_logger().warning(message)
 
     def warn_throttled(self, message: str) -> None:
-        """Each kind of warning is throttled by itself, so that one cannot hide another."""
+        """Log a warning, or count it if one of its kind was logged recently.
+
+        Messages that differ only in numbers or quoted text are of one kind. Each kind is throttled
+        separately, so that a frequent warning cannot hide another.
+        """
         kind = re.sub(r"[0-9]+|'.*?'", "", message)
-        with self._warning:
-            if kind in self._warned:
-                at, repeats, _ = self._warned[kind]
-                self._warned[kind] = at, repeats + 1, message
+        with self._warning_lock:
+            if recent := self._throttled.get(kind):
+                recent.repeats += 1
+                recent.message = message
                 return
-            self._warned[kind] = time.monotonic(), 0, message
+            self._throttled[kind] = _ThrottledWarning(time.monotonic(), message)
         self.get_logger().warning(message)
 
-    def _count_warnings(self) -> None:
+    def _log_repeated_warnings(self) -> None:
         now = time.monotonic()
-        with self._warning:
-            for kind, (at, repeats, message) in list(self._warned.items()):
-                if now - at >= _THROTTLE_S:
-                    del self._warned[kind]
-                    if repeats:
-                        self._warned[kind] = now, 0, message
-                        self.get_logger().warning(f"{message} ({repeats} more times)")
+        with self._warning_lock:
+            for kind, recent in list(self._throttled.items()):
+                if now - recent.logged_at < _THROTTLE_S:
+                    continue
+                del self._throttled[kind]
+                if recent.repeats:
+                    self._throttled[kind] = _ThrottledWarning(now, recent.message)
+                    self.get_logger().warning(f"{recent.message} ({recent.repeats} more times)")
 
-    # rclpy's callbacks cannot turn 5 into 5.0, nor on Humble add a preset's values to a change.
+    # This is overridden because rclpy's parameter callbacks cannot convert 5 to 5.0, and on Humble
+    # cannot add a preset's values to a change.
     def set_parameters_atomically(self, parameter_list: list[Parameter]) -> SetParametersResult:
         changes = {
             each.name: self._value(each) for each in parameter_list if each.name in self.SPECS
@@ -222,7 +250,7 @@ class BaseNode(Node):
         return given
 
     def _publish_diagnostics(self) -> None:
-        self._count_warnings()
+        self._log_repeated_warnings()
         level, summary, values = self.report()
         status = DiagnosticStatus(
             level=level,

@@ -1,4 +1,4 @@
-"""The `set_camera_info` service, by which ROS's camera_calibration stores its result."""
+"""The `set_camera_info` service, through which ROS's camera_calibration stores its result."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -16,28 +16,36 @@ from ...sensor.calibration_files import sensor_folder
 from .base_node import BaseNode
 
 
-def serve(node: BaseNode, service: str, name: str, lens_of: Callable[[CameraInfo], Lens]) -> None:
-    """Stores the lens in the node's `calibration`, as the file `name` if that is a folder.
+def serve(
+    node: BaseNode, service: str, file_name: str, checked_lens: Callable[[CameraInfo], Lens]
+) -> None:
+    """Create a service that stores a lens at the node's `calibration` path, and applies it.
 
-    `lens_of` refuses what is not this camera's. Without a `calibration` it makes a folder.
+    If that path is a folder, the file in it is `file_name`. If it is not set, a folder is created.
+    `checked_lens` converts the request, and raises if it is not of this camera.
     """
 
     def store(request: Any, response: Any) -> Any:
         given, serial = (node.get_parameter(each).value for each in ("calibration", "serial"))
-        own = data_folder() / "calibration" / (node.get_namespace().strip("/") or "kinect2")
-        place = Path(given).expanduser() if given else own
+        default_folder = (
+            data_folder() / "calibration" / (node.get_namespace().strip("/") or "kinect2")
+        )
+        path = Path(given).expanduser() if given else default_folder
         try:
-            lens = lens_of(request.camera_info)
-            file = (sensor_folder(place, serial) if given and place.is_dir() else place) / name
-            note = store_lens(place if place.is_file() else file, lens)
-            result = node.set_parameters_atomically([Parameter("calibration", value=str(place))])
+            lens = checked_lens(request.camera_info)
+            file = (sensor_folder(path, serial) if given and path.is_dir() else path) / file_name
+            status = store_lens(path if path.is_file() else file, lens)
+            result = node.set_parameters_atomically([Parameter("calibration", value=str(path))])
             if not result.successful:
-                raise InputError(f"{note}, but not used: {result.reason}")
-            later = "" if given else f"; from the next start on, set calibration to {place}"
-            response.success, response.status_message = True, note + later
+                raise InputError(f"{status}, but not used: {result.reason}")
+            if not given:
+                status += f"; from the next start on, set calibration to {path}"
+            response.success = True
+            response.status_message = status
             node.get_logger().info(response.status_message)
         except (Kinect2Error, OSError) as error:
-            response.success, response.status_message = False, str(error)
+            response.success = False
+            response.status_message = str(error)
             node.get_logger().warning(f"refusing a calibration: {error}")
         return response
 

@@ -1,4 +1,4 @@
-"""rclpy's messages and QoS."""
+"""Builds rclpy messages without copying their data, and defines the nodes' QoS profiles."""
 
 import array
 import math
@@ -29,22 +29,26 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 def stream_qos(reliability: str = "reliable", depth: int = 3) -> QoSProfile:
-    """Shallow, so that a slow reader gets recent frames and never holds up the writer."""
+    """QoS with a short history: a slow subscriber gets recent frames and blocks nobody."""
     return QoSProfile(depth=depth, reliability=ReliabilityPolicy[reliability.upper()])
 
 
-# The first matches only latched publishers; the second also a bag that just repeats.
+# For the calibration topics. A bag player may publish them without latching, which only the second
+# profile matches.
 LATCHED_OR_REPEATED = LATCHED, stream_qos()
 
 
 def message_array(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
-    """An array that a message can take as its data without a copy."""
+    """Allocate an array that a message can use as its data without a copy."""
     data = array.array("B", [0]) * (math.prod(shape) * np.dtype(dtype).itemsize)
     return np.ndarray(shape, dtype, data)
 
 
 def _as_bytes(pixels: NDArray) -> array.array:
-    """The one type that rclpy serialises at once."""
+    """Return the bytes as an `array.array`, the only type that rclpy serialises quickly.
+
+    An array from `message_array` is not copied.
+    """
     owner: object = pixels
     while isinstance(owner, np.ndarray | memoryview):
         owner = owner.obj if isinstance(owner, memoryview) else owner.base
@@ -56,7 +60,10 @@ def _as_bytes(pixels: NDArray) -> array.array:
 
 
 def _with_data(kind: type, data: array.array, **fields: Any) -> Any:
-    """A message's constructor copies its data, and from Jazzy on its setter does so again."""
+    """Create a message, and set its private data field directly.
+
+    The constructor would copy the data, and from Jazzy on the setter would copy it again.
+    """
     message = kind(**fields)
     setattr(message, "_data" if hasattr(message, "_data") else "data", data)
     return message

@@ -1,4 +1,4 @@
-"""The frames that a node measures, in TF."""
+"""Publishes transforms to TF. tf2_msgs is optional, because the ROS wheels may not have it."""
 
 import importlib
 from collections.abc import Callable
@@ -11,11 +11,12 @@ from .base_node import BaseNode
 from .conversion import builder
 
 
-class Broadcaster:
-    """Without tf2_msgs it says once which frame is lacking."""
+class TransformPublisher:
+    """Without tf2_msgs, it warns once that the frame described by `what` is not published."""
 
     def __init__(self, node: BaseNode, topic: str, qos: QoSProfile, what: str) -> None:
-        self._node, self._lack = node, f"tf2_msgs is missing, so {what} is not in TF"
+        self._node = node
+        self._warning = f"tf2_msgs is missing, so {what} is not in TF"
         self._output = None
         try:
             kind = importlib.import_module("tf2_msgs.msg").TFMessage
@@ -27,8 +28,9 @@ class Broadcaster:
         self._output = node.publisher(kind, topic, qos)
 
     def send(self, make: Callable[[MessageBuilder], Any]) -> None:
+        """Publish the `TFMessage` that `make` creates with the given builder."""
         if self._output:
             self._output.publish(make(self._build))
-        elif self._lack:
-            self._node.get_logger().warning(self._lack)
-            self._lack = ""
+        elif self._warning:
+            self._node.get_logger().warning(self._warning)
+            self._warning = ""

@@ -1,4 +1,4 @@
-"""Runs nodes as a process."""
+"""Runs nodes as a process: the command line, signals, memory settings and the executor."""
 
 import ctypes
 import gc
@@ -23,9 +23,19 @@ from ...extras import hiding
 from ...parameter_files import Sections, UnwrapOptions, format_sections, read_sections, unused_file
 from ...transport import profile_environment, remove_abandoned_segments
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
-# The longest that a thread waits for the GIL; the decoder takes it several times a frame.
-_SWITCH_S = 0.0005
+# Parameters of glibc's mallopt, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
+# Blocks up to this size come from the heap, which also grows in steps of this size.
+_HEAP_BLOCK_BYTES = 16 * 2**20
+# This much free memory stays with the process.
+_KEPT_FREE_BYTES = 64 * 2**20
+# The longest that a thread waits for the GIL. The decoder takes it several times per frame.
+_GIL_SWITCH_S = 0.0005
+# The longest time until a signal is noticed.
+_SPIN_TIMEOUT_S = 0.25
+_ERROR_THROTTLE_S = 5
 _TEXT_PARAMETERS = {
     name
     for name, spec in (UnwrapOptions.specs() | BridgeOptions.specs()).items()
@@ -34,47 +44,54 @@ _TEXT_PARAMETERS = {
 
 
 def keep_freed_memory() -> None:
-    """rclpy allocates each large message afresh; faulting its pages in costs more than the copy."""
+    """Make malloc reuse large blocks.
+
+    rclpy allocates new memory for each large message, and the page faults cost more than the copy.
+    """
     with suppress(OSError, AttributeError):  # not glibc
         mallopt = ctypes.CDLL("libc.so.6").mallopt
-        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        mallopt(_M_TOP_PAD, 16 << 20)
+        mallopt(_M_MMAP_THRESHOLD, _HEAP_BLOCK_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+        mallopt(_M_TOP_PAD, _HEAP_BLOCK_BYTES)
 
 
 def release_freed_memory() -> None:
-    """After work that is done once."""
+    """Return free memory to the system, after work that is done only once."""
     gc.collect()
     with suppress(OSError, AttributeError):  # not glibc
         ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
-def _assignment(text: str, file: Path) -> list[str]:
-    """The arguments for one `-p`.
+def _rewrite_assignment(text: str, file: Path) -> list[str]:
+    """Return the arguments that replace `-p text`. They may refer to `file`, which is written.
 
-    ROS would read a serial number that begins with 0 as octal, and would apply `node:name:=value`
+    ROS would read a serial number with a leading 0 as octal, and would apply `node:name:=value`
     only in the root namespace.
     """
     match = re.fullmatch(r"(?:(\w+):)?([\w./]+):=(.+)", text)
     if not match:
         return ["-p", text]
     node, name, value = match.groups()
-    value = f"'{value}'" if name in _TEXT_PARAMETERS and value.isdigit() else value
+    if name in _TEXT_PARAMETERS and value.isdigit():
+        value = f"'{value}'"
     if not node and "/" not in name:
         return ["-p", f"{name}:={value}"]
-    file.write_text(
-        f"/**{f'/{node}' if node else ''}:\n  ros__parameters:\n    {name}: {value}\n", "utf-8"
-    )
+    pattern = f"/**/{node}" if node else "/**"
+    file.write_text(f"{pattern}:\n  ros__parameters:\n    {name}: {value}\n", "utf-8")
     return ["--params-file", str(file)]
 
 
-def _rewritten(arguments: list[str], folder: str, files: dict[str, Sections]) -> list[str]:
-    """With each parameter file noted in `files`, and replaced by a copy that ROS's parser takes."""
+def _rewrite_arguments(arguments: list[str], folder: str, files: dict[str, Sections]) -> list[str]:
+    """Rewrite `-p` and `--params-file` into forms that ROS's parser reads as intended.
+
+    The rewritten files go into `folder`. The content of each parameter file is added to `files`.
+    """
     rewritten: list[str] = []
     for argument in arguments:
-        flag, copy = rewritten[-1] if rewritten else "", Path(folder, f"{len(rewritten)}.yaml")
+        flag = rewritten[-1] if rewritten else ""
+        copy = Path(folder, f"{len(rewritten)}.yaml")
         if flag in ("-p", "--param"):
-            rewritten[-1:] = _assignment(argument, copy)
+            rewritten[-1:] = _rewrite_assignment(argument, copy)
         elif flag == "--params-file":
             sections = files[argument] = read_sections(Path(argument).expanduser())
             copy.write_text(format_sections(sections), "utf-8")
@@ -85,7 +102,7 @@ def _rewritten(arguments: list[str], folder: str, files: dict[str, Sections]) ->
 
 
 def _init(arguments: list[str]) -> dict[str, Sections]:
-    """Returns the parameter files."""
+    """Initialise rclpy. Return the content of each parameter file, by its path."""
     remove_abandoned_segments()
     try:
         os.environ.update(profile_environment())
@@ -93,9 +110,9 @@ def _init(arguments: list[str]) -> dict[str, Sections]:
         print(f"warning: {error}; large messages may be lost", file=sys.stderr)
     files: dict[str, Sections] = {}
     with tempfile.TemporaryDirectory() as folder:
-        rewritten = _rewritten(arguments, folder, files)
+        rewritten = _rewrite_arguments(arguments, folder, files)
         try:
-            # rclpy's own handler would end the context under a thread that is publishing.
+            # rclpy's own handler would shut down while a worker thread is publishing.
             rclpy.init(args=rewritten, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
             raise InputError(f"ROS refuses the arguments: {error}") from error
@@ -104,11 +121,13 @@ def _init(arguments: list[str]) -> dict[str, Sections]:
 
 def _spin_once(executor: Executor, node: Node) -> None:
     try:
-        executor.spin_once(timeout_sec=0.25)
+        executor.spin_once(timeout_sec=_SPIN_TIMEOUT_S)
     except Exception as error:  # rclpy itself can raise on a message or a request
         if not node.context.ok():
             raise
-        node.get_logger().error(f"carrying on after {error!r}", throttle_duration_sec=5)
+        node.get_logger().error(
+            f"carrying on after {error!r}", throttle_duration_sec=_ERROR_THROTTLE_S
+        )
 
 
 def run(make_node: Callable[[Executor], Node]) -> int:
@@ -116,15 +135,16 @@ def run(make_node: Callable[[Executor], Node]) -> int:
 
 
 def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
-    """Spin until SIGINT or SIGTERM, and return the exit status."""
+    """Create the nodes, spin until SIGINT or SIGTERM, and return the exit status."""
     nodes: list[Node] = []
     started = stopping = False
 
     def stop(*_: object) -> None:
         nonlocal stopping
-        first, stopping = not stopping, True
-        if first and not started:
-            # The first start compiles for a while; LLVM's callbacks would print this interrupt.
+        is_first_signal = not stopping
+        stopping = True
+        if is_first_signal and not started:
+            # Interrupt the kernels' compilation. LLVM's callbacks would print the exception.
             sys.unraisablehook = lambda unraisable: None
             raise KeyboardInterrupt
 
@@ -132,16 +152,19 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
         signal.signal(number, stop)
     warnings.simplefilter("ignore", IdleSettingWarning)  # the nodes log these themselves
     keep_freed_memory()
-    sys.setswitchinterval(_SWITCH_S)
+    sys.setswitchinterval(_GIL_SWITCH_S)
     try:
-        files, executor = _init(sys.argv), SingleThreadedExecutor()
+        files = _init(sys.argv)
+        executor = SingleThreadedExecutor()
         with hiding("scipy"):  # Numba would spend most of a second on importing it
             for node in make_nodes(executor):
                 nodes.append(node)
                 executor.add_node(node)
         release_freed_memory()
-        gc.freeze()  # or a full collection, through all of Numba's objects, holds up two frames
-        started, names = True, [node.get_fully_qualified_name() for node in nodes]
+        # A full garbage collection would visit all of Numba's objects, and delay two frames.
+        gc.freeze()
+        started = True
+        names = [node.get_fully_qualified_name() for node in nodes]
         for path, sections in files.items():
             if warning := unused_file(path, sections, names):
                 nodes[0].get_logger().warning(warning)

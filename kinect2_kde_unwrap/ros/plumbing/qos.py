@@ -1,7 +1,7 @@
-"""ROS's `qos_overrides` parameters.
+"""Applies ROS's `qos_overrides` parameters.
 
-rclpy's own handling would declare some 200 parameters a node, and could not check those of a
-subscription that is made only later.
+rclpy's own support would declare about 200 parameters for each node, and could not validate those
+of a subscription that is created later.
 """
 
 import copy
@@ -20,7 +20,7 @@ _CHOICES = ("history", "reliability", "durability", "liveliness")
 _DURATIONS = ("deadline", "lifespan", "liveliness_lease_duration")
 
 
-def _value(name: str, policy: str, given: Any) -> Any:
+def _policy_value(name: str, policy: str, given: Any) -> Any:
     if policy in _CHOICES:
         kind = getattr(policies, f"{policy.title()}Policy")
         known = {each.name.lower(): each for each in kind if each.name != "UNKNOWN"}
@@ -29,21 +29,28 @@ def _value(name: str, policy: str, given: Any) -> Any:
         return known[given.lower()]
     if policy not in ("depth", *_DURATIONS):
         raise InputError(f"{name}: the policies are depth, {', '.join(_CHOICES + _DURATIONS)}")
-    if type(given) is not int or given < (policy == "depth"):
+    minimum = 1 if policy == "depth" else 0
+    if type(given) is not int or given < minimum:
         raise InputError(f"{name} must be a positive whole number, got {brief(given)}")
     return given if policy == "depth" else Duration(nanoseconds=given)
 
 
 class QosOverrides:
+    """`given` has a node's overrides, and `unused` the names that have matched no topic yet."""
+
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self.given = {name: value for name, value in parameters.items() if name.startswith(PREFIX)}
         self.unused = set(self.given)
 
-    def over(self, qos: QoSProfile, topic: str, role: str) -> QoSProfile:
-        """`topic` is the full name, and `role` is `publisher` or `subscription`."""
+    def apply(self, qos: QoSProfile, topic: str, role: str) -> QoSProfile:
+        """Return a copy of `qos` with the overrides of one topic.
+
+        `topic` is the full name, and `role` is `publisher` or `subscription`.
+        """
         qos = copy.copy(qos)
         for name, given in self.given.items():
             if match := re.fullmatch(re.escape(f"{PREFIX}{topic}.{role}.") + r"(\w+)", name):
-                setattr(qos, match[1], _value(name, match[1], given))
+                policy = match[1]
+                setattr(qos, policy, _policy_value(name, policy, given))
                 self.unused.discard(name)
         return qos

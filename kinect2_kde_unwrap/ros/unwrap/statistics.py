@@ -1,4 +1,4 @@
-"""The unwrap node's health, gathered between two diagnostics messages."""
+"""Collects the unwrap node's frame counts and timings for its diagnostics."""
 
 import threading
 import time
@@ -8,22 +8,29 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 
 from ...sensor.clock import lost_by_intervals
-from .base_node import Report
+from ..plumbing.base_node import Report
 
+# The input is reported as stale after this long without a packet.
 _STALE_S = 2.0
 # A longer gap is a restart or a seek, not a run of lost frames.
 _MAX_GAP_NS = 2 * 10**9
+# The measurements that are reported as their median since the last report.
 MEASURES = (
     *("decode_ms", "publish_ms", "node_latency_ms", "latency_ms", "valid_share"),
     *("noise_counts", "pixel_offset_counts", "turn_columns"),
 )
-_FOREIGN_LIGHT_SHARE = 0.01
+# Warn if another sensor's light affects more than this share of a frame's pixels.
+_MAX_FOREIGN_LIGHT_SHARE = 0.01
+# Warn if the sample sums were unusable in more than this share of the frames.
+_MAX_SUMS_IGNORED_SHARE = 0.5
 
 
 class Statistics:
+    """Thread-safe: the executor and the worker add to it."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._since = self._last_input = time.monotonic()
+        self._reported_at = self._last_input = time.monotonic()
         self._last_stamp_ns: int | None = None
         self._totals = dict.fromkeys(("received", "published", "lost", "dropped", "rejected"), 0)
         self._reported = dict(self._totals)
@@ -49,18 +56,23 @@ class Statistics:
                     self._samples[name].append(value)
 
     def report(self, dropped: int = 0, expecting: bool = True) -> Report:
-        """`dropped` is the total so far. A node that is not `expecting` packets is not stale."""
+        """Return the diagnostics since the last call.
+
+        `dropped` is the total so far. If the node is not `expecting` packets, it is never stale.
+        """
         now = time.monotonic()
         with self._lock:
             samples, self._samples = self._samples, defaultdict(list)
             self._totals["lost"] += lost_by_intervals(samples["intervals"])
             totals = self._totals | {"dropped": dropped}
         new = {name: totals[name] - self._reported[name] for name in totals}
-        seconds, self._since, self._reported = now - self._since, now, totals
+        seconds = now - self._reported_at
+        self._reported_at = now
+        self._reported = totals
         if not expecting:
             self._last_input = now
         stale = now - self._last_input > _STALE_S
-        # The worst frame, since another sensor's light comes in spells.
+        # Take the worst frame, because another sensor interferes only intermittently.
         foreign = float(max(samples["foreign_light_share"], default=0))
         ignored = float(np.mean(samples["sums_ignored"] or [0]))
         values: dict[str, object] = {
@@ -74,13 +86,13 @@ class Statistics:
         }
         if stale:
             return DiagnosticStatus.STALE, f"no packet for {now - self._last_input:.0f} s", values
-        if foreign > _FOREIGN_LIGHT_SHARE:
-            summary = f"another sensor's light costs up to {foreign:.0%} of the pixels"
+        if foreign > _MAX_FOREIGN_LIGHT_SHARE:
+            summary = f"another sensor's light affects up to {foreign:.0%} of the pixels"
             return DiagnosticStatus.WARN, summary, values
-        if ignored > 0.5:
-            summary = "the samples' sums make no sense, so motion and foreign light go unseen"
+        if ignored > _MAX_SUMS_IGNORED_SHARE:
+            summary = "the sample sums are unusable, so motion and foreign light are not detected"
             return DiagnosticStatus.WARN, f"{summary}; run kinect2-kde check", values
-        troubles = [f"{new[name]} {name}" for name in ("rejected", "dropped", "lost") if new[name]]
-        if troubles:
-            return DiagnosticStatus.WARN, f"frames: {', '.join(troubles)}", values
+        problems = [f"{new[name]} {name}" for name in ("rejected", "dropped", "lost") if new[name]]
+        if problems:
+            return DiagnosticStatus.WARN, f"frames: {', '.join(problems)}", values
         return DiagnosticStatus.OK, "decoding" if new["published"] else "idle", values

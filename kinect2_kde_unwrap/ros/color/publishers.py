@@ -1,4 +1,4 @@
-"""The colour node's topics: its own, iai_kinect2's, and the colour camera's frame."""
+"""The colour node's publishers: its own topics, iai_kinect2's, and the colour camera's frame."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -12,16 +12,16 @@ from ...color import ColorCamera, ColorFrame
 from ...messages import COLOR_INFO_TOPICS, COLOR_TOPICS, TF_TOPIC, with_frame
 from ...products.table import needs_depth, on_color_grid
 from ...sensor.calibration import Intrinsics
-from .base_node import BaseNode
-from .conversion import LATCHED, build
-from .frames import Broadcaster
-from .outlets import InfoOutlets, Outlets
+from ..plumbing.base_node import BaseNode
+from ..plumbing.conversion import LATCHED, build
+from ..plumbing.frames import TransformPublisher
+from ..plumbing.publishers import InfoPublishers, ProductPublishers
 
 
-class ColorOutlets:
-    """Topics of one image size."""
+class ColorPublishers:
+    """Computes and publishes the colour products of one image size."""
 
-    # The product of an outlet that is not named after one.
+    # For each name that is not a product's, the product that it is converted from.
     SOURCES: ClassVar[dict[str, str]] = {}
 
     def __init__(
@@ -31,24 +31,25 @@ class ColorOutlets:
         topics: Mapping[str, str] = COLOR_TOPICS,
         info_topics: tuple[str, ...] = COLOR_INFO_TOPICS,
     ) -> None:
-        self._size = size  # or the options'
-        self._outlets = Outlets(node, topics, self.SOURCES)
-        self._infos = InfoOutlets(node, info_topics)
-        self._made_for: tuple[Any, ...] = ()
+        self._size = size  # empty means the size in the options
+        self._publishers = ProductPublishers(node, topics, self.SOURCES)
+        self._infos = InfoPublishers(node, info_topics)
+        self._colorizer_inputs: tuple[Any, ...] = ()
 
     @property
-    def is_read(self) -> bool:
-        return bool(self._outlets.wanted()) or self._infos.is_read
+    def has_subscribers(self) -> bool:
+        return bool(self._publishers.subscribed()) or self._infos.has_subscribers
 
     @property
     def skipped(self) -> int:
-        return self._outlets.skipped
+        return self._publishers.skipped
 
     def close(self) -> None:
-        self._outlets.close()
+        self._publishers.close()
 
     def products(self) -> set[str]:
-        return {self.SOURCES.get(name, name) for name in self._outlets.wanted()}
+        """Return the products that the current subscribers need."""
+        return {self.SOURCES.get(name, name) for name in self._publishers.subscribed()}
 
     def publish(
         self,
@@ -60,31 +61,38 @@ class ColorOutlets:
         header: Any,
         depth: NDArray | None,
     ) -> None:
-        """`header` has the pair's stamp and the IR camera's frame."""
-        if not self.is_read:
+        """Compute and publish one frame's products.
+
+        `header` has the frame's stamp and the IR camera's frame, and `frame_id` is the colour
+        camera's. `depth` is rectified, (424, 512) in metres, or None for colour alone.
+        """
+        if not self.has_subscribers:
             return
-        if self._made_for != (options, camera, lens):
+        if self._colorizer_inputs != (options, camera, lens):
             sized = options.replace(size=self._size or options.size)
-            self._colorizer, self._made_for = sized.colorizer(camera, lens), (options, camera, lens)
-        colorizer, color_header = self._colorizer, with_frame(header, frame_id)
+            self._colorizer = sized.colorizer(camera, lens)
+            self._colorizer_inputs = options, camera, lens
+        colorizer = self._colorizer
+        color_header = with_frame(header, frame_id)
         names = {name for name in self.products() if depth is not None or not needs_depth(name)}
-        out = {name: self._outlets.buffer(name, *colorizer.layout(name)) for name in names}
+        out = {name: self._publishers.buffer(name, *colorizer.layout(name)) for name in names}
         products = colorizer.products(color, depth, names, out)
-        if self._infos.is_read:
+        if self._infos.has_subscribers:
             info = build.rectified_info(color_header, colorizer.lens, colorizer.size)
-            # The registered depth's goes only with that depth, unless it is read alone.
-            self._infos.publish(info, 1 if len(names) < len(self.products()) else None)
-        for name in self._outlets.wanted():
+            # The second topic is the registered depth's. Skip it if this frame lacks that depth.
+            lacks_depth = len(names) < len(self.products())
+            self._infos.publish(info, count=1 if lacks_depth else None)
+        for name in self._publishers.subscribed():
             if (source := self.SOURCES.get(name, name)) in products:
                 own_header = color_header if on_color_grid(source) else header
-                self._outlets.publish(name, *self._message(own_header, name, products[source]))
+                self._publishers.publish(name, *self._message(own_header, name, products[source]))
 
     def _message(self, header: Any, name: str, product: NDArray) -> tuple[Any, NDArray]:
         return build.product(header, name, product), product
 
 
-class IaiOutlets(ColorOutlets):
-    """iai_kinect2's `qhd/` or `hd/`, in its encodings. Its `sd/` goes with the first."""
+class IaiPublishers(ColorPublishers):
+    """iai_kinect2's `qhd/` or `hd/` topics, in its encodings. `qhd` includes the `sd/` topics."""
 
     SOURCES: ClassVar[dict[str, str]] = {"mono": "color", "mono_rect": "color_rect"}
 
@@ -109,18 +117,20 @@ class IaiOutlets(ColorOutlets):
             return build.image(header, grey, "8UC1"), grey
         if product.dtype != np.uint8:
             return super()._message(header, name, product)
-        swapped = self._outlets.buffer(f"{name} as bgr", product.shape, product.dtype)
+        bgr = self._publishers.buffer(f"{name} as bgr", product.shape, product.dtype)
         for channel in range(3):
-            swapped[..., channel] = product[..., 2 - channel]
-        return build.image(header, swapped, "bgr8"), swapped
+            bgr[..., channel] = product[..., 2 - channel]
+        return build.image(header, bgr, "bgr8"), bgr
 
 
-class FrameBroadcaster(Broadcaster):
+class ColorFramePublisher(TransformPublisher):
+    """Publishes the colour camera's static transform whenever it changes."""
+
     def __init__(self, node: BaseNode) -> None:
         super().__init__(node, TF_TOPIC, LATCHED, "the colour frame")
-        self._placed: tuple[ColorCamera, str, str] | None = None
+        self._published: tuple[ColorCamera, str, str] | None = None
 
-    def place(self, camera: ColorCamera, header: Any, child: str) -> None:
-        if self._placed != (camera, header.frame_id, child):
-            self._placed = camera, header.frame_id, child
+    def update(self, camera: ColorCamera, header: Any, child: str) -> None:
+        if self._published != (camera, header.frame_id, child):
+            self._published = camera, header.frame_id, child
             self.send(lambda build: build.color_transform(header, camera, child))

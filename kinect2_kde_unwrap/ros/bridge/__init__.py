@@ -1,0 +1,1 @@
+"""The parts of `bridge_node`: its sources of frames."""

@@ -1,0 +1,1 @@
+"""The parts of `color_node`: its calibration and its publishers."""

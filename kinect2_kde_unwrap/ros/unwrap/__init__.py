@@ -1,0 +1,1 @@
+"""The parts of `unwrap_node`: configuration, calibration, thread count and statistics."""
