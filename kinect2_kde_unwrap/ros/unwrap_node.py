@@ -44,8 +44,16 @@ from .unwrap.configuration import (
 from .unwrap.statistics import Statistics
 from .unwrap.thread_count import ThreadCountSelector
 
-# Enough for the bursts in which DDS repairs a lost packet, and for a busy moment.
-_INPUT_DEPTH, _QUEUED, _PATIENCE_S = 10, 5, 0.12
+# The subscription's history and the worker's queue absorb a short stall, and the burst that follows
+# when DDS retransmits a lost packet.
+_INPUT_HISTORY_DEPTH = 10
+_QUEUE_CAPACITY = 5
+_MAX_QUEUE_WAIT_S = 0.12
+# One second of the scan frame's transforms.
+_TF_HISTORY_DEPTH = 30
+# The diagnostics estimate pixel shares from every n-th row, to save time.
+_SHARE_ROW_STEP = 8
+# The diagnostic warning for each floor source that is only a fallback.
 _NO_FLOOR = {
     "none": "no floor found, so all that is seen is marked; set mount_height and mount_pitch",
     "hints": "no floor found that fits mount_height, mount_pitch and mount_roll; using those",
@@ -54,9 +62,11 @@ _NO_FLOOR = {
 
 @dataclass(frozen=True)
 class _Job:
+    """A packet, with the configuration and the calibration that applied when it arrived."""
+
     header: Any
     packet: Packet
-    arrived: float
+    arrived: float  # in seconds of `time.monotonic`
     configuration: Configuration
     calibration: Calibration
 
@@ -70,20 +80,21 @@ class UnwrapNode(BaseNode):
     def start(self, given: dict[str, Any]) -> None:
         options, settings = split_parameters(given)
         self.declare(asdict(options) | asdict(settings))
-        self._statistics, self._rate_limit = Statistics(), PairedRateLimit()
+        self._statistics = Statistics()
+        self._rate_limit = PairedRateLimit()
         self._thread_count = ThreadCountSelector()
         self._products = ProductPublishers(self, PRODUCT_TOPICS | EXTRA_TOPICS)
         self._infos = InfoPublishers(self, INFO_TOPICS)
         self._unrectified_info = InfoPublishers(self, [messages.UNRECTIFIED_INFO_TOPIC])
         self._level_frame = TransformPublisher(
-            self, "/tf", stream_qos(depth=30), "the scan's frame"
+            self, "/tf", stream_qos(depth=_TF_HISTORY_DEPTH), "the scan's frame"
         )
         self._tracker = CalibrationTracker(self, user_calibration(options))
 
-        # The calibration arrives while this loads; packets are asked for only once it is ready.
+        # Creating the decoder can take a minute. Subscribe to the packets only afterwards.
         decoder = new_decoder(options, settings)
         self._configuration = Configuration(options, settings, self._tracker.user, decoder)
-        queue: JobQueue[_Job] = JobQueue(_QUEUED, _PATIENCE_S)
+        queue: JobQueue[_Job] = JobQueue(_QUEUE_CAPACITY, _MAX_QUEUE_WAIT_S)
         self._worker = Worker("kde-decode", queue, self._process, self._on_failure)
         self._input = self._subscribe_to_packets()
         self._colors = self.subscribe(
@@ -100,7 +111,8 @@ class UnwrapNode(BaseNode):
 
     def update_subscriptions(self) -> None:
         self._input.set_enabled(self._needs_packets())
-        # The colour node reads that topic while it registers depth.
+        # With `max_rate`, prefer the packets that have a colour frame while the colour node
+        # registers depth. It subscribes to the unrectified camera info during that time.
         is_limited = bool(self._configuration.options.max_rate)
         self._colors.set_enabled(is_limited and self._unrectified_info.has_subscribers)
         super().update_subscriptions()
@@ -109,11 +121,8 @@ class UnwrapNode(BaseNode):
         level, summary, values = self._statistics.report(
             self._worker.queue.skipped, self._needs_packets()
         )
-        backend, calibrated = self._configuration.decoder.backend, bool(self._tracker.calibration)
-        decoder, values["uncompressed_frames"] = (
-            self._configuration.decoder,
-            self._products.skipped,
-        )
+        decoder = self._configuration.decoder
+        values["uncompressed_frames"] = self._products.skipped
         if NAVIGATION_PRODUCTS.intersection(self._products.subscribed()):
             floor = decoder.floor
             values["floor"] = decoder.floor_source
@@ -125,7 +134,8 @@ class UnwrapNode(BaseNode):
                 }
             if level == DiagnosticStatus.OK and decoder.floor_source in _NO_FLOOR:
                 level, summary = DiagnosticStatus.WARN, _NO_FLOOR[decoder.floor_source]
-        return level, summary, {"backend": backend, "calibrated": calibrated, **values}
+        calibrated = bool(self._tracker.calibration)
+        return level, summary, {"backend": decoder.backend, "calibrated": calibrated, **values}
 
     def prepare_change(self, changes: dict[str, Any]) -> Change:
         old = self._configuration
@@ -153,7 +163,7 @@ class UnwrapNode(BaseNode):
         )
 
     def _subscribe_to_packets(self) -> Input:
-        qos = stream_qos(self._configuration.options.input_reliability, _INPUT_DEPTH)
+        qos = stream_qos(self._configuration.options.input_reliability, _INPUT_HISTORY_DEPTH)
         return self.subscribe(
             Image, PACKET_TOPIC, self._on_packet, qos, enabled=self._needs_packets()
         )
@@ -162,7 +172,8 @@ class UnwrapNode(BaseNode):
         self._rate_limit.note_color(messages.stamp_ns(image.header))
 
     def _on_packet(self, image: Image) -> None:
-        stamp_ns, configuration = messages.stamp_ns(image.header), self._configuration
+        stamp_ns = messages.stamp_ns(image.header)
+        configuration = self._configuration
         self._statistics.received(stamp_ns)
         if not self._rate_limit.admits(stamp_ns, configuration.options.max_rate):
             return
@@ -181,17 +192,21 @@ class UnwrapNode(BaseNode):
             self.warn_throttled(f"could not decode a packet: {error!r}")
 
     def _process(self, job: _Job) -> None:
-        wanted, began = self._products.subscribed(), time.monotonic()
-        products = self._decode(job, wanted) if wanted else None
-        decoded, lens = time.monotonic(), job.calibration.intrinsics
+        """Decode one packet and publish its products. Runs on the worker thread."""
+        subscribed = self._products.subscribed()
+        began = time.monotonic()
+        products = self._decode(job, subscribed) if subscribed else None
+        decoded = time.monotonic()
+        lens = job.calibration.intrinsics
         if self._infos.has_subscribers:
             self._infos.publish(build.rectified_info(job.header, lens.to_ros()))
         if self._unrectified_info.has_subscribers:
             self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
         if products:
-            for name in wanted:
+            for name in subscribed:
                 self._products.publish(name, self._message(job, name, products), products[name])
-            now, flags = time.monotonic(), products.get("flags")
+            now = time.monotonic()
+            flags = products.get("flags")
             if flags is not None and job.configuration.decoder.backend == "cpu":
                 self._thread_count.add_frame(
                     decoded - began, now - decoded, self._worker.queue.has_backlog
@@ -201,26 +216,28 @@ class UnwrapNode(BaseNode):
                 publish_ms=(now - decoded) * 1e3,
                 node_latency_ms=(now - job.arrived) * 1e3,
                 latency_ms=(self.get_clock().now().nanoseconds - job.packet.stamp_ns) / 1e6,
-                valid_share=_share(flags, 0),
-                foreign_light_share=_share(flags, Flag.FOREIGN_LIGHT),
+                valid_share=_share_with_flags(flags, 0),
+                foreign_light_share=_share_with_flags(flags, Flag.FOREIGN_LIGHT),
                 **({} if flags is None else _sensor_measures(products.survey)),
             )
 
     def _message(self, job: _Job, name: str, products: Products) -> Any:
+        """Build a product's message. For the scan, also publish the transform to its frame."""
         if name != "scan":
             return build.product(job.header, name, products[name])
-        settings, level = job.configuration.settings, messages.level_frame_id(job.header.frame_id)
+        settings = job.configuration.settings
+        level = messages.level_frame_id(job.header.frame_id)
         axes = (products.floor or hinted_floor(settings)).axes
         self._level_frame.send(lambda tf: tf.transform(job.header, level, axes.T, np.zeros(3)))
         return build.scan(job.header, products[name], settings.min_depth, settings.max_depth)
 
-    def _decode(self, job: _Job, wanted: list[str]) -> Products:
+    def _decode(self, job: _Job, subscribed: list[str]) -> Products:
         decoder = job.configuration.decoder
         settings = self._thread_count.settings_for(job.configuration.settings)
         if decoder.settings is not settings or decoder.calibration is not job.calibration:
             decoder.configure(settings, job.calibration)
-        # The flags come with any depth, and the diagnostics want them.
-        names = [*wanted, "flags"] if needs_depth(*wanted) else wanted
+        # The diagnostics need the flags, which cost nothing extra once depth is computed.
+        names = [*subscribed, "flags"] if needs_depth(*subscribed) else subscribed
         out = {
             name: self._products.buffer(name, *PRODUCTS.layout(name, settings)) for name in names
         }
@@ -232,6 +249,7 @@ class UnwrapNode(BaseNode):
 
 
 def _checked_lens(info: CameraInfo) -> Intrinsics:
+    """Return the lens of a `set_camera_info` request. Raise if it is not usable."""
     lens = messages.intrinsics_from(info)
     UserCalibration(lens.from_ros()).apply(placeholder_calibration())
     camera_of(lens.from_ros())
@@ -247,9 +265,12 @@ def _sensor_measures(survey: Survey) -> dict[str, float]:
     }
 
 
-def _share(flags: NDArray | None, value: int) -> float | None:
-    """From every eighth row."""
-    return None if flags is None else np.count_nonzero(flags[::8] == int(value)) / flags[::8].size
+def _share_with_flags(flags: NDArray | None, value: int) -> float | None:
+    """Estimate the share of the pixels whose flags equal `value`. `flags` is (424, 512)."""
+    if flags is None:
+        return None
+    rows = flags[::_SHARE_ROW_STEP]
+    return np.count_nonzero(rows == int(value)) / rows.size
 
 
 def main() -> int:

@@ -1,4 +1,4 @@
-"""The unwrap node's parameters, and the decoder and calibration that they name."""
+"""The unwrap node's parameters, with the decoder and the calibration that they select."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -15,26 +15,28 @@ from ...settings import PRESETS, Settings
 
 
 def user_calibration(options: UnwrapOptions) -> UserCalibration:
+    """Load the calibration that the options name, and check that it can be used."""
     options.warn_of_idle()
     if not options.calibration:
         return UserCalibration()
     user = load_user_calibration(options.calibration, options.serial)
-    user.apply(placeholder_calibration())  # refuses at once what it would refuse later
+    user.apply(placeholder_calibration())  # raises now, and not at the first packet
     return user
 
 
 def placeholder_calibration() -> Calibration:
+    """Return a typical calibration, for use until the sensor's has arrived."""
     return Calibration(np.zeros((3, HEIGHT, WIDTH), np.uint16), PAPER_INTRINSICS)
 
 
 def new_decoder(options: UnwrapOptions, settings: Settings) -> Decoder:
-    """Made before the calibration comes, so that the first packet waits for no compile."""
+    """Create a decoder before the calibration arrives, so no packet waits for compilation."""
     return Decoder(placeholder_calibration(), settings, options.backend)
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """Replaced whole, so that a change can only fall between frames."""
+    """Immutable. The node replaces it as a whole, so a change never affects half a frame."""
 
     options: UnwrapOptions
     settings: Settings
@@ -42,13 +44,18 @@ class Configuration:
     decoder: Decoder
 
     def changed(self, changes: dict[str, Any]) -> tuple["Configuration", dict[str, Any]]:
-        """The new one, and the parameters that change with it; or raise."""
-        old, user, decoder = self.options, self.user, self.decoder
+        """Return the new configuration, and the values of all parameters that change with it.
+
+        Raises `InputError` if a value is invalid.
+        """
+        old = self.options
+        user = self.user
+        decoder = self.decoder
         if "preset" in changes:
             changes = PRESETS[old.replace(preset=changes["preset"]).preset] | changes
-        own = {name: value for name, value in changes.items() if name in old.specs()}
-        options = old.replace(**own)
-        settings = self.settings.replace(**{k: changes[k] for k in changes.keys() - own})
+        option_changes = {name: value for name, value in changes.items() if name in old.specs()}
+        options = old.replace(**option_changes)
+        settings = self.settings.replace(**{k: changes[k] for k in changes.keys() - option_changes})
         check_fits_kinect(settings)
         settings.warn_of_idle(self.settings.idle(backend=old.backend), backend=options.backend)
         if changes.keys() & {"calibration", "serial"}:
