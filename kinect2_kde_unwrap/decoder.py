@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .backends.base import Backend, check_fits_kinect
 from .backends.reference import ReferenceBackend
@@ -26,6 +26,8 @@ from .settings import Settings
 from .warm_up import warm_up
 
 BACKENDS = ("auto", "cuda", "cpu", "reference")
+# A rotation matrix that was typed with three decimals is this far from orthonormal.
+_POSE_TOLERANCE = 0.01
 T = TypeVar("T")
 _log = logging.getLogger(__name__)
 
@@ -83,7 +85,7 @@ class Decoder:
         self._lock = threading.Lock()
         self._continuity, self._pipeline = Continuity(), Pipeline()
         self._survey = Products.survey
-        self._floor, self._floor_source = Products.floor, Products.floor_source
+        self._navigation = Products.navigation
         self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
         if self._is_compiled:
             warm_up(self._backend)
@@ -115,12 +117,12 @@ class Decoder:
     @property
     def floor(self) -> Floor | None:
         """The floor of the last frame whose costmap clouds or scan were made."""
-        return self._floor
+        return self._navigation.floor
 
     @property
     def floor_source(self) -> str:
         """Where `floor` came from."""
-        return self._floor_source
+        return self._navigation.floor_source
 
     def describe(self) -> str:
         return f"{self.backend} ({self._backend.describe()}): {self._reason}"
@@ -157,13 +159,18 @@ class Decoder:
         packet: Packet | Buffer,
         names: Iterable[str],
         out: Mapping[str, NDArray] | None = None,
+        sensor_pose: ArrayLike | None = None,
     ) -> Products:
         """Compute only the named products, into the arrays of `out` where it has them.
 
         docs/reference.md lists them. `packet` may also be nine sample images. Points have the
         shape (rows, columns, fields), or (1, valid points, fields) unless `cloud_organized`.
+
+        `sensor_pose` is a 4 x 4 matrix that takes points from the optical frame to the robot's base
+        frame, which lies on the floor with z up. It replaces the `mount_` settings for this frame.
         """
         data, stamp_ns = packet_or_samples(packet), getattr(packet, "stamp_ns", 0)
+        pose = None if sensor_pose is None else _checked_pose(sensor_pose)
         with self._lock:
             settings = self._settings
             job = PacketJob(
@@ -172,9 +179,9 @@ class Decoder:
             if settings.history_frames and needs_depth(*job.names):
                 if not self._continuity.follows(stamp_ns):
                     self._backend.reset()
-            products = self._pipeline.process(job, self._unwrap)
+            products = self._pipeline.process(job, self._unwrap, self._unwrap_alone, stamp_ns, pose)
             if NAVIGATION_PRODUCTS.intersection(job.names):
-                self._floor, self._floor_source = products.floor, products.floor_source
+                self._navigation = products.navigation
             return products
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
@@ -187,12 +194,21 @@ class Decoder:
         return self.backend != "reference"
 
     def _forget_floor(self) -> None:
-        self._pipeline.forget_floor()
-        self._floor, self._floor_source = Products.floor, Products.floor_source
+        self._pipeline.navigator.forget_floor()
+        self._navigation = Products.navigation
 
     def _unwrap(self, packet: NDArray, planes: Mapping[str, NDArray]) -> Survey:
         self._survey = self._run(lambda backend: backend.decode(packet, planes))
         return self._survey
+
+    def _unwrap_alone(self, packet: NDArray, planes: Mapping[str, NDArray]) -> Survey:
+        """Unwrap without `history_frames`, and leave the history as it is."""
+        alone = self._settings.replace(history_frames=0)
+        self._run(lambda backend: backend.configure(self._calibration, alone))
+        try:
+            return self._unwrap(packet, planes)
+        finally:
+            self._run(lambda backend: backend.configure(self._calibration, self._settings))
 
     def _run(self, work: Callable[[Backend], T]) -> T:
         """Run `work` on the back end. If a GPU that `auto` chose fails, run it on the CPU."""
@@ -206,6 +222,22 @@ class Decoder:
             self._backend = _open_backend("cpu", self._calibration, self._settings)
             self._reason = f"the GPU failed: {error!r}"
             return work(self._backend)
+
+
+def _checked_pose(given: ArrayLike) -> NDArray:
+    try:
+        pose = np.array(given, float)
+    except (TypeError, ValueError):
+        raise InputError("sensor_pose must be a 4 x 4 matrix of numbers") from None
+    if pose.shape != (4, 4) or not np.isfinite(pose).all():
+        raise InputError("sensor_pose must be a 4 x 4 matrix of finite numbers")
+    rotation = pose[:3, :3]
+    error = max(
+        np.abs(rotation @ rotation.T - np.eye(3)).max(), np.abs(pose[3] - [0, 0, 0, 1]).max()
+    )
+    if error > _POSE_TOLERANCE or np.linalg.det(rotation) < 0:
+        raise InputError("sensor_pose must be a rotation and a translation")
+    return pose
 
 
 def _mount(settings: Settings) -> tuple[float, ...]:

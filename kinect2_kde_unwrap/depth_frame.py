@@ -8,6 +8,7 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
+from .floor.plane import MountHint
 from .floor.search import THINNED, FloorSearch
 from .method.flags import Flag
 from .method.survey import Survey
@@ -57,6 +58,8 @@ class DepthFrame:
     camera: Camera
     settings: Settings
     compiled: bool  # whether to run Numba kernels or their NumPy references
+    hint: MountHint
+    body: NDArray[np.float32] | None = None  # see `navigation.body.body_depths`
 
     @cached_property
     def full_scale_confidence(self) -> NDArray[np.float32]:
@@ -66,14 +69,18 @@ class DepthFrame:
         best = np.fmax.reduce(self.confidence, axis=None)
         return self.confidence / best if 0 < best < _FULL_CONFIDENCE else self.confidence
 
-    @cached_property
-    def floor_search(self) -> FloorSearch:
-        """Made for the first stage that needs the floor, and shared with the later ones."""
+    def thinned_depth(self) -> NDArray[np.float32]:
+        """The trusted depth of the pixels `THINNED`, without the robot's body."""
         images = self.best_depth, self.full_scale_confidence, self.flags
         best_depth, confidence, flags = (image[THINNED] for image in images)
         depth = trusted_depth(best_depth, confidence, flags, self.settings.alias_confidence)
-        ray_x, ray_y, _ = rays_of(self.camera)[THINNED]
+        if self.body is not None:
+            depth[depth >= self.body[THINNED]] = np.nan
+        return depth
+
+    @cached_property
+    def floor_search(self) -> FloorSearch:
+        """Made for the first stage that needs the floor, and shared with the later ones."""
+        depth, (ray_x, ray_y, _) = self.thinned_depth(), rays_of(self.camera)[THINNED]
         functions = implementation("floor.reference", "floor.kernels", self.compiled)
-        return FloorSearch(
-            np.array([ray_x * depth, ray_y * depth, depth]), self.settings, functions
-        )
+        return FloorSearch(np.array([ray_x * depth, ray_y * depth, depth]), self.hint, functions)

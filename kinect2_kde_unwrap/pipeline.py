@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .backends.base import PLANES
+from .blindness import why_blind
 from .corrections import CORRECTIONS
 from .depth_frame import DepthFrame
-from .floor.plane import Floor
-from .floor.tracker import FloorTracker
+from .floor.plane import Floor, MountHint
 from .method.survey import MIN_NOISE, Survey
-from .navigation.navigator import Navigator
+from .navigation.navigator import NavigationStatus, Navigator
 from .products.images import PacketJob
 from .products.table import NAVIGATION_PRODUCTS, PRODUCTS, needs_depth
 from .sensor.packet import HEIGHT, WIDTH
@@ -25,43 +25,59 @@ class Products(dict[str, NDArray]):
 
     # The noise and disturbances. Only `noise_model: measured` measures all of them.
     survey: Survey = Survey(MIN_NOISE)
-    # These are set if a costmap cloud or the scan was made.
-    floor: Floor | None = None
-    floor_source: str = "none"
+    # Why the frame shows nothing, for the user. Empty if it is usable, or if no depth was made.
+    blindness: str = ""
+    # Set if a costmap cloud or the scan was made.
+    navigation: NavigationStatus = NavigationStatus()
+
+    @property
+    def floor(self) -> Floor | None:
+        return self.navigation.floor
+
+    @property
+    def floor_source(self) -> str:
+        return self.navigation.floor_source
 
 
 class Pipeline:
-    """Holds what lasts from frame to frame: the tracked floor, and work arrays."""
+    """Holds what lasts from frame to frame: the navigator, and work arrays."""
 
     def __init__(self) -> None:
-        self._tracker, self._navigator = FloorTracker(), Navigator()
+        self.navigator = Navigator()
         self._planes = {name: np.empty((HEIGHT, WIDTH), kind) for name, kind in PLANES.items()}
+        # These take no memory until they are written.
+        self._planes_alone = {name: np.empty_like(plane) for name, plane in self._planes.items()}
 
-    def forget_floor(self) -> None:
-        self._tracker = FloorTracker()
-
-    def process(self, job: PacketJob, unwrap: Unwrap) -> Products:
-        """The whole frame: survey and unwrap, correct, find the floor, and make the products."""
+    def process(
+        self,
+        job: PacketJob,
+        unwrap: Unwrap,
+        unwrap_alone: Unwrap,
+        stamp_ns: int = 0,
+        sensor_pose: NDArray | None = None,
+    ) -> Products:
+        """The whole frame: survey and unwrap, correct, navigate, and make the products."""
         result, settings = Products(), job.settings
         if needs_depth(*job.names):
-            frame = self._unwrap(job, unwrap)
-            result.survey = frame.survey
-            for correction in CORRECTIONS:
-                if correction.is_enabled(settings):
-                    correction.apply(frame)
-            if out := {name: job.claim(name) for name in NAVIGATION_PRODUCTS & {*job.names}}:
-                result.floor, result.floor_source = self._tracker.update(
-                    frame.floor_search, settings
+            planes = {name: job.claim(name, spare) for name, spare in self._planes.items()}
+            frame = self._corrected(job, unwrap, planes, sensor_pose)
+            out = {name: job.claim(name) for name in NAVIGATION_PRODUCTS.intersection(job.names)}
+            if out and settings.history_frames:  # space is free only on evidence from this frame
+                frame = self._corrected(job, unwrap_alone, self._planes_alone, sensor_pose)
+            result.survey, result.blindness = frame.survey, why_blind(job.packet, frame)
+            if out:
+                result.navigation = self.navigator.navigate(
+                    frame, result.blindness, stamp_ns, sensor_pose, out
                 )
-                self._navigator.navigate(frame, result.floor, out)
         elif "ir" in PRODUCTS.needs(job.names):
             result.survey = unwrap(job.packet, {"ir": job.claim("ir", self._planes["ir"])})
         result.update({name: job.finished(name, settings.cloud_organized) for name in job.names})
         return result
 
-    def _unwrap(self, job: PacketJob, unwrap: Unwrap) -> DepthFrame:
-        planes = {name: job.claim(name, spare) for name, spare in self._planes.items()}
-        return DepthFrame(
+    def _corrected(
+        self, job: PacketJob, unwrap: Unwrap, planes: dict[str, NDArray], pose: NDArray | None
+    ) -> DepthFrame:
+        frame = DepthFrame(
             survey=unwrap(job.packet, planes),
             depth=planes["depth"],
             best_depth=planes["guess"],
@@ -71,4 +87,10 @@ class Pipeline:
             camera=job.camera,
             settings=job.settings,
             compiled=job.compiled,
+            hint=MountHint.of(job.settings, pose),
+            body=self.navigator.locate_body(job.settings, job.camera, pose),
         )
+        for correction in CORRECTIONS:
+            if correction.is_enabled(job.settings):
+                correction.apply(frame)
+        return frame

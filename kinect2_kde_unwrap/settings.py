@@ -13,6 +13,7 @@ MAX_RADIUS = 8
 MAX_HYPOTHESES = 3
 # The ranking table stores this many hypotheses in each cell.
 TABLE_HYPOTHESES = 2
+_BOX_VALUES = 6
 Floats = tuple[float, ...]
 _PAPER_NOISE_MODELS = ("quadratic", "tangent", "inverse")
 # The settings that only the ranking by residuals reads.
@@ -147,6 +148,25 @@ class Settings(Options):
         False, "Take bounced light out of the depth, and drop a polished floor's mirror images"
     )
 
+    body_boxes: Floats = option(
+        (),
+        "The robot's own parts, which neither mark nor clear: x_min, x_max, y_min, y_max, z_min, "
+        "z_max of each box, in metres. x is forward, y left and z up, from `base_frame` or else "
+        "from the floor below the lens",
+        -100,
+        100,
+    )
+    max_step: float = option(
+        0.02, "Highest step that the robot can climb, in metres; higher ones are marked", 0.01, 1
+    )
+    max_drop: float = option(
+        0.095,
+        "Deepest step that it can descend, in metres. Multipath can sink a flat floor by 0.08",
+        0.02,
+        1,
+    )
+    max_slope: float = option(0.22, "Steepest ramp that it can drive on, in radians", 0.02, 0.7)
+
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
         " ".join(_RESIDUAL_SETTINGS): {"ranking": ("residuals",)},
         "max_albedo": {"ranking": ("table",)},
@@ -180,12 +200,13 @@ class Settings(Options):
                 f"noise_model 'measured' needs phase_filter 'adaptive', not '{self.phase_filter}'; "
                 "change noise_model first, or start from the 'paper' preset"
             )
+        _check_boxes(self.body_boxes)
         if sum(self.fusion_weights) <= 0:
             raise InputError("fusion_weights must not all be zero")
         count = len(self.fusion_weights)
         for name, value in vars(self).items():
             expected = count * (count - 1) // 2 if name == "residual_weights" else count
-            if isinstance(value, tuple) and len(value) != expected:
+            if isinstance(value, tuple) and name != "body_boxes" and len(value) != expected:
                 raise InputError(
                     f"{name} has {len(value)} values, but the {count} frequencies of "
                     f"fusion_weights need {expected}"
@@ -224,6 +245,21 @@ class Settings(Options):
         return cls().replace(**{**PRESETS[name], **changes})
 
 
+def _check_boxes(values: Floats) -> None:
+    if len(values) % _BOX_VALUES:
+        raise InputError(
+            f"body_boxes has {len(values)} values, but each box needs six: "
+            "x_min, x_max, y_min, y_max, z_min, z_max"
+        )
+    for i in range(0, len(values), 2):
+        if values[i] >= values[i + 1]:
+            box, axis = i // _BOX_VALUES + 1, "xyz"[i % _BOX_VALUES // 2]
+            raise InputError(
+                f"body_boxes: in box {box}, {axis}_min ({values[i]:g}) must be below "
+                f"{axis}_max ({values[i + 1]:g})"
+            )
+
+
 _PAPER: dict[str, Any] = {
     "radius": 5,
     "spatial_sigma_ratio": 0.5,
@@ -256,7 +292,8 @@ GROUPS: dict[str, list[str]] = {
         "Everyday": "min_depth max_depth confidence_threshold correct_multipath history_frames "
         "threads cuda_device",
         "The cloud": "cloud_stride cloud_row_stride cloud_organized cloud_fields",
-        "Navigation": "mount_height mount_pitch mount_roll scan_min_height scan_max_height",
+        "Navigation": "mount_height mount_pitch mount_roll body_boxes max_step max_drop max_slope "
+        "scan_min_height scan_max_height",
         "Guards": "alias_albedo alias_margin alias_confidence max_albedo harmonic motion_weight "
         "foreign_weight signal_snr saturation_amplitude",
         "Filter": "phase_filter adaptive_passes adaptive_tolerance adaptive_contrast "

@@ -39,7 +39,7 @@ def warm_up(backend: Backend | None = None, color: bool = False) -> None:
 
         names = PRODUCTS.keys() - MEASUREMENTS
         job = PacketJob(PRODUCTS, blank, backend.calibration, _ALL_STAGES, names, None, True)
-        Pipeline().process(job, draw_floor)
+        Pipeline().process(job, draw_floor, draw_floor)
     if color:
         # The decoder works without these modules.
         from .color.calibration import ColorCamera, ColorLens

@@ -28,6 +28,10 @@ SPECIAL |= {
     "mount_height": 0.3,
     "min_phase_noise": 0.9,
     "scan_max_height": 0.06,
+    "body_boxes": (1, 2, -1, 1, 0, 3),
+    "max_step": 0.5,
+    "max_drop": 0.02,
+    "max_slope": 0.02,
 }
 
 
@@ -58,7 +62,7 @@ def result(settings):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         decoder = Decoder(scenes.CALIBRATION, settings, "cpu")
-    names = "depth", "confidence", "points", "scan"
+    names = "depth", "confidence", "points", "scan", "obstacle_points"
     made = (decoder.decode_products(packet, names).values() for packet in packets())
     digest = hash(tuple(array.tobytes() for arrays in made for array in arrays))
     return digest, " ".join(str(each.message) for each in caught)

@@ -129,7 +129,7 @@ def add_option_flags(group: Any, specs: dict[str, Spec]) -> None:
         kind = type(spec.default)
         keywords: dict[str, Any] = {"type": kind, "metavar": "NAME" if kind is str else "N"}
         if kind is tuple:
-            keywords |= {"type": float, "nargs": len(spec.default)}
+            keywords |= {"type": float, "nargs": len(spec.default) or "*"}
         if kind is bool:
             keywords = {"action": BooleanOptionalAction}
         help = spec.help + (f" ({spec.allowed})" if spec.allowed else "")

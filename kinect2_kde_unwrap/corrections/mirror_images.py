@@ -74,7 +74,7 @@ def reject_mirrored(frame: DepthFrame, floor: Floor) -> None:
 
 def remove_mirror_images(frame: DepthFrame) -> None:
     """Uses this frame's own floor and not the tracked one, so that frames stay independent."""
-    floor = frame.floor_search.best
-    if floor:
+    found = frame.floor_search.best
+    if found:
         modules = "corrections.mirror_images", "corrections.mirror_image_kernels"
-        implementation(*modules, frame.compiled).reject_mirrored(frame, floor)
+        implementation(*modules, frame.compiled).reject_mirrored(frame, found.plane)

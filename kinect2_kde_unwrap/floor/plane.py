@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +33,7 @@ class Floor:
     @property
     def pitch(self) -> float:
         """Radians; positive looks down."""
-        return math.asin(self.down[2])
+        return math.asin(min(max(self.down[2], -1), 1))
 
     @property
     def roll(self) -> float:
@@ -52,8 +53,13 @@ class Floor:
         """Metres above the plane, for points of shape (3, n)."""
         return self.height_m - self.down @ points
 
+    def transformed(self, pose: NDArray) -> "Floor":
+        """The same plane in another frame. `pose` (4, 4) takes points into that frame."""
+        down = pose[:3, :3] @ self.down
+        return Floor(down, self.height_m + float(down @ pose[:3, 3]))
+
     def angle_to(self, other: "Floor") -> float:
-        return math.acos(min(1.0, float(self.down @ other.down)))
+        return math.acos(min(max(self.down @ other.down, -1), 1))
 
     def is_near(
         self, other: "Floor", metres: float = SAME_HEIGHT_M, angle: float = SAME_ANGLE_RAD
@@ -61,6 +67,28 @@ class Floor:
         return abs(self.height_m - other.height_m) < metres and self.angle_to(other) < angle
 
 
+class MountHint(NamedTuple):
+    """What is known of the sensor's mount before any measurement. None is unknown."""
+
+    height_m: float | None
+    pitch: float | None
+    roll: float
+
+    @classmethod
+    def of(cls, settings: Settings, sensor_pose: NDArray | None = None) -> "MountHint":
+        """From the sensor's pose (4, 4) in the robot's base frame, or else from the settings."""
+        if sensor_pose is None:
+            return cls(
+                settings.mount_height or None, settings.mount_pitch or None, settings.mount_roll
+            )
+        floor = Floor(-sensor_pose[2, :3], float(sensor_pose[2, 3]))
+        return cls(floor.height_m, floor.pitch, floor.roll)
+
+    @property
+    def floor(self) -> Floor:
+        """The floor that it describes, with 0 for what is unknown."""
+        return Floor.of_mount(self.height_m or 0.0, self.pitch or 0.0, self.roll)
+
+
 def hinted_floor(settings: Settings) -> Floor:
-    """The floor that `mount_height`, `mount_pitch` and `mount_roll` describe."""
-    return Floor.of_mount(settings.mount_height, settings.mount_pitch, settings.mount_roll)
+    return MountHint.of(settings).floor

@@ -18,6 +18,7 @@ from .ray_kernels import classify_rays
 __all__ = ["classify_rays", "fill_saturated", "find_trusted_depth", "walk_sectors"]
 
 _ALIAS = int(Flag.ALIAS)
+_NO_MEASUREMENT = int(Flag.NO_MEASUREMENT)
 _FAINT = int(Flag.WEAK | Flag.ALIAS)
 
 allow_in_kernels(saturation, walk)
@@ -61,7 +62,7 @@ def _sample_sector(images: Images, view: Any, sector: int, samples: NDArray) -> 
     for descent in DESCENTS:
         pixel = _pixel(images, view, forward, left, descent)
         samples[count].descent, samples[count].pixel = descent, pixel
-        count += pixel >= 0
+        count += pixel >= 0 and images.flags[np.uint64(pixel)] != _NO_MEASUREMENT
     noise_power, zero = np.float32((rules.NOISE_AMPLITUDE_SIGMAS * view.noise) ** 2), np.float32(0)
     for sample in samples[:count]:
         i = np.uint64(sample.pixel)

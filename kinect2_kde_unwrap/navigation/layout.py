@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 # The scan's beams, counter-clockwise from the right, in radians. They cover the view at any roll.
 SCAN_STEP = math.radians(0.25)
 SCAN_BEAMS = 481
+# The scan's range_min, in metres. A nearer obstacle is reported at this range.
+SCAN_MIN_RANGE_M = 0.1
 SCAN_START = -SCAN_STEP * (SCAN_BEAMS // 2)
 
 # A sector is about four pixels wide, and the rings reach beyond 18.75 m.
@@ -30,9 +32,6 @@ MIN_SQUARED_RUN = 1e-6
 MIN_FORWARD = 1e-3
 MIN_DESCENT = 1e-3
 
-# The values of `Ground.support`.
-UNSUPPORTED, NEAR_SUPPORT, SUPPORT = range(3)
-
 # One frame's geometry and settings. It is a record, so that a change compiles nothing.
 VIEW = np.dtype(
     [
@@ -48,7 +47,11 @@ VIEW = np.dtype(
         ("height", np.float32),  # of the sensor, in metres
         ("floor_albedo", np.float32),
         ("noise", np.float32),  # counts
+        ("unlit_range", np.float32),  # metres; how far a ray without light clears on the axis
         ("max_depth", np.float32),  # metres
+        ("max_step", np.float32),  # metres
+        ("max_drop", np.float32),  # metres
+        ("max_gradient", np.float32),  # the tangent of `max_slope`
         ("scan_min_height", np.float32),  # metres
         ("scan_max_height", np.float32),
         ("has_floor", np.bool_),
@@ -93,17 +96,18 @@ class Ground(NamedTuple):
     """What the walk along each sector found. Distances are infinite where there is none."""
 
     obstacle_threshold: NDArray  # (sector, ring): the height above which a point is an obstacle
-    support: NDArray  # (sector, ring): where an obstacle stands that cannot be an alias
     edge: NDArray  # (sector,): the distance to a drop or a hole
     clear_limit: NDArray  # the distance beyond which faint or low points clear nothing
     floor_reach: NDArray  # the distance of the last floor that was seen; 0 if none was
-    obstacle_top: NDArray  # the slope of the highest ray that hit a bright obstacle
+    skyline: NDArray  # the slope of the highest ray that hit a bright obstacle
     background: NDArray  # the distance to the nearest dim obstacle
+    front: NDArray  # the distance to the first obstacle
+    top_end: NDArray  # the distance at which its flat top ends; 0 without an obstacle
 
     @classmethod
     def allocate(cls) -> "Ground":
-        grids = np.zeros((2, SECTORS, RINGS), np.float32)
-        return cls(*grids, *np.zeros((len(cls._fields) - len(grids), SECTORS), np.float32))
+        by_sector = np.zeros((len(cls._fields) - 1, SECTORS), np.float32)
+        return cls(np.zeros((SECTORS, RINGS), np.float32), *by_sector)
 
 
 class Outputs(NamedTuple):

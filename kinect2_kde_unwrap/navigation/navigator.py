@@ -1,110 +1,98 @@
-"""From a depth frame to the costmap's two clouds and the scan."""
+"""Navigation across frames: the floor, the robot's body, and whether a frame may clear space."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..depth_frame import DepthFrame, implementation
-from ..floor.plane import Floor, hinted_floor
-from ..floor.search import THINNED
-from ..method.flags import any_saturated
-from ..sensor.geometry import WHITE_AMPLITUDE, rays_of
-from ..sensor.packet import HEIGHT, IR_SCALE, WIDTH
+from ..depth_frame import DepthFrame
+from ..floor.plane import Floor
+from ..floor.tracker import FloorTracker, TrackedFloor
+from ..sensor.clock import FRAME_NS
+from ..sensor.geometry import Camera
+from ..settings import Settings
 from . import rules
-from .layout import SECTORS, UNSUPPORTED, VIEW, Ground, Images, Outputs
+from .body import BodyMask, pose_above
+from .classifier import Classifier
 
-_NO_CLOUD = np.zeros((0, 0, 3), np.float32)
-_UNWANTED = Outputs(_NO_CLOUD, _NO_CLOUD, np.zeros(0, np.float32))
+_NO_FLOOR = (
+    "no floor was found, so everything is marked; set base_frame, or mount_height and mount_pitch"
+)
+_UNCERTAIN_FLOOR = "the image contradicts the known floor or the stated mount"
+_PITCHING = "the sensor is pitching so fast that thin obstacles are lost"
+_HINTED_FLOOR = "no floor was found that fits mount_height, mount_pitch and mount_roll; using those"
+_WRONG_TF = "the measured floor disagrees with TF; check the sensor's transform and base_frame"
+
+
+class NavigationStatus(NamedTuple):
+    """What one frame's costmap clouds and scan rest on."""
+
+    floor: Floor | None = None
+    floor_source: str = "none"  # see `TrackedFloor`
+    # If not, the frame has no free points, and its scan is unknown unless no floor was ever found.
+    can_clear: bool = False
+    warning: str = ""  # for the user; never empty after a frame that cannot clear
 
 
 class Navigator:
-    """Holds the work arrays, so that no frame allocates them."""
-
     def __init__(self) -> None:
-        self._trusted_depth = np.empty(HEIGHT * WIDTH, np.float32)
-        self._ground = Ground.allocate()
+        self._classifier, self._body = Classifier(), BodyMask()
+        self.forget_floor()
 
-    def navigate(self, frame: DepthFrame, floor: Floor | None, out: Mapping[str, NDArray]) -> None:
+    def forget_floor(self) -> None:
+        self._tracker = FloorTracker()
+        self._last, self._last_stamp_ns = TrackedFloor(None, "none"), 0
+
+    def locate_body(
+        self, settings: Settings, camera: Camera, sensor_pose: NDArray | None
+    ) -> NDArray | None:
+        """See `body_depths`. None without `body_boxes`, or without TF and any floor."""
+        if not settings.body_boxes:
+            return None
+        if sensor_pose is None:
+            if not self._last.level_plane:
+                return None
+            sensor_pose = pose_above(self._last.level_plane)
+        return self._body.depths(settings.body_boxes, sensor_pose, camera)
+
+    def navigate(
+        self,
+        frame: DepthFrame,
+        blindness: str,
+        stamp_ns: int,
+        sensor_pose: NDArray | None,
+        out: Mapping[str, NDArray],
+    ) -> NavigationStatus:
         """Fill those of `obstacle_points`, `free_points` and `scan` that `out` has."""
-        functions = implementation("navigation.reference", "navigation.kernels", frame.compiled)
-        settings, ground, outputs = frame.settings, self._ground, _UNWANTED._replace(**out)
-        images, view = self._images_of(frame), _view_of(frame, floor)
+        search = None if blindness else frame.floor_search
+        floor = self._tracker.update(search, frame.settings.max_slope, sensor_pose)
+        problem = blindness or self._problem_with(floor, stamp_ns)
+        self._last, self._last_stamp_ns = floor, stamp_ns
+        frame.body = self.locate_body(frame.settings, frame.camera, sensor_pose)
 
-        functions.find_trusted_depth(images, settings.alias_confidence)
-        if any_saturated(frame.flags):
-            functions.fill_saturated(images, view)
-        _reset(ground)
-        if floor:
-            functions.walk_sectors(images, view, ground)
-            _consult_neighbours(ground)
-        outputs.scan.fill(np.nan)
-        functions.classify_rays(images, view, ground, settings.cloud_strides, outputs)
-        outputs.scan[outputs.scan < settings.min_depth] = -np.inf
-        outputs.scan[outputs.scan > settings.max_depth] = np.inf
+        # A blind frame is dark where the floor should be, which must not be marked as a drop.
+        self._classifier.classify(frame, None if blindness else floor.plane, out)
+        if problem and "free_points" in out:
+            out["free_points"].fill(np.nan)
+        if problem and "scan" in out:
+            # Every range clears up to itself. Without a floor the scan is kept for localisation.
+            is_kept = np.isfinite(out["scan"]) & (problem == _NO_FLOOR)
+            out["scan"][~is_kept] = np.nan
+        doubt = _WRONG_TF if floor.disagrees_with_tf else _HINTED_FLOOR * (floor.source == "hints")
+        return NavigationStatus(floor.plane, floor.source, not problem, problem or doubt)
 
-    def _images_of(self, frame: DepthFrame) -> Images:
-        ray_x, ray_y, ray_length = rays_of(frame.camera).reshape(3, -1)
-        return Images(
-            frame.best_depth.ravel(),
-            self._trusted_depth,
-            frame.full_scale_confidence.ravel(),
-            frame.flags.ravel(),
-            frame.ir.ravel(),
-            ray_x,
-            ray_y,
-            ray_length,
-            frame.camera.rectify_source.ravel(),
-        )
+    def _problem_with(self, floor: TrackedFloor, stamp_ns: int) -> str:
+        if not floor.plane:
+            return _NO_FLOOR
+        if floor.source == "uncertain":
+            return _UNCERTAIN_FLOOR
+        return _PITCHING if self._pitch_rate(floor, stamp_ns) > rules.MAX_PITCH_RATE else ""
 
-
-def _floor_albedo(frame: DepthFrame, floor: Floor) -> float:
-    points = frame.floor_search.grid.reshape(3, -1)
-    on_floor = np.flatnonzero(np.abs(floor.heights_of(points)) < rules.ON_FLOOR_M)
-    if on_floor.size < rules.MIN_ALBEDO_POINTS:
-        return rules.DEFAULT_FLOOR_ALBEDO
-    lengths = rays_of(frame.camera)[2][THINNED].take(on_floor)
-    # Undoes Lambert's law, the inverse square of the range, and the fall of the illumination.
-    spread = points[2].take(on_floor) * lengths * lengths
-    brightness = np.sort(frame.ir[THINNED].take(on_floor) * (spread * spread * spread * lengths))
-    typical = float(brightness[on_floor.size // rules.ALBEDO_ONE_IN])
-    return typical / (IR_SCALE * WHITE_AMPLITUDE * floor.height_m)
-
-
-def _view_of(frame: DepthFrame, floor: Floor | None) -> NDArray:
-    settings, lens, view = frame.settings, frame.camera.lens, np.zeros(1, VIEW)
-    plane = floor or hinted_floor(settings)
-    view["forward"], view["left"], view["up"] = plane.axes
-    view["fx"], view["fy"], view["cx"], view["cy"] = lens.fx, lens.fy, lens.cx, lens.cy
-    view["has_floor"], view["height"] = bool(floor), plane.height_m
-    view["floor_albedo"] = _floor_albedo(frame, floor) if floor else 0
-    is_measured = settings.noise_model == "measured"
-    view["noise"] = frame.survey.noise if is_measured else rules.DEFAULT_NOISE
-    view["max_depth"] = settings.max_depth
-    low, high = settings.scan_min_height, settings.scan_max_height
-    view["scan_min_height"] = low if floor else -rules.SCAN_BELOW_SENSOR_M
-    view["scan_max_height"] = high if floor else high - low
-    return view
-
-
-def _reset(ground: Ground) -> None:
-    """Until a walk finds a floor, every point is an obstacle."""
-    ground.obstacle_threshold.fill(-np.inf)
-    ground.support.fill(UNSUPPORTED)
-    ground.obstacle_top.fill(-np.inf)
-    for distances in (ground.edge, ground.clear_limit, ground.background):
-        distances.fill(np.inf)
-
-
-def _around(values: NDArray, reach: int) -> NDArray:
-    """Each sector's value and those of `reach` sectors on each side, along a new first axis."""
-    return values.take(np.arange(-reach, reach + 1)[:, None] + np.arange(SECTORS), mode="clip")
-
-
-def _consult_neighbours(ground: Ground) -> None:
-    ground.edge[:] = np.sort(_around(ground.edge, rules.EDGE_SECTORS), axis=0)[rules.EDGE_SECTORS]
-    limit = _around(ground.clear_limit, rules.LIMIT_SECTORS).min(axis=0)
-    ground.clear_limit[:] = np.minimum(limit, ground.edge)
-    ground.floor_reach[:] = _around(ground.floor_reach, rules.FLOOR_REACH_SECTORS).min(axis=0)
-    ground.obstacle_top[:] = _around(ground.obstacle_top, rules.OBSTACLE_TOP_SECTORS).max(axis=0)
-    ground.background[:] = _around(ground.background, rules.BACKGROUND_SECTORS).min(axis=0)
+    def _pitch_rate(self, floor: TrackedFloor, stamp_ns: int) -> float:
+        """Radians a second, from two measured floors in a row; else 0."""
+        before, measured = self._last, ("seen", "ramp")
+        if not (before.plane and floor.plane and {before.source, floor.source} <= {*measured}):
+            return 0.0
+        seconds = max(stamp_ns - self._last_stamp_ns, FRAME_NS) / 1e9
+        return abs(floor.plane.pitch - before.plane.pitch) / seconds

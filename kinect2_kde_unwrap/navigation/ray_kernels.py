@@ -32,12 +32,12 @@ from .layout import RINGS, SCAN_BEAMS, SECTORS, Ground, Images, Outputs
 _WEAK = float(Flag.WEAK)
 _SATURATED = float(Flag.SATURATED)
 _ALIAS = float(Flag.ALIAS)
+_NO_MEASUREMENT = float(Flag.NO_MEASUREMENT)
 _NEIGHBOURS = 4
-# The planes of the working row. The first six are as in the reference's `_Rays`.
-_RISE, _RUN, _SECTOR, _BEAM, _DISTANCE, _HEIGHT = range(6)
-_FREE_DEPTH, _IS_MARKED, _SCAN_RANGE, _IS_ODD_COLUMN, _MARK_X, _MARK_Y, _MARK_Z, _PLANES = range(
-    6, 14
-)
+# The planes of the working row. The first seven are as in the reference's `_Rays`.
+_RISE, _RUN, _TO_FLOOR, _SECTOR, _BEAM, _DISTANCE, _HEIGHT = range(7)
+_FREE_DEPTH, _IS_MARKED, _SCAN_RANGE, _COLUMN = range(7, 11)
+_MARK_X, _MARK_Y, _MARK_Z, _PLANES = range(11, 15)
 
 
 @inline
@@ -57,15 +57,32 @@ def _is_similar(images: Images, depth: Vec, at: int) -> Vec:
 
 
 @inline
+def _is_faint(flags: Vec) -> Vec:
+    return _equals(flags, _WEAK) | _equals(flags, _ALIAS)
+
+
+@inline
+def _neighbours(y: int, x: int, rows: int, columns: int) -> tuple[int, int, int, int]:
+    """Beside the image's edge this is in the next row, and in two corners nearer than asked."""
+    at = y * WIDTH + x
+    above, below = at - WIDTH * min(y, rows), at + WIDTH * min(HEIGHT - 1 - y, rows)
+    return above, below, max(at - columns, 0), min(at + columns, HEIGHT * WIDTH - LANES)
+
+
+@inline
+def _is_isolated(images: Images, y: int, x: int) -> Vec:
+    faint = splat(0.0)
+    for at in _neighbours(y, x, rules.ISOLATION_PIXELS, rules.ISOLATION_PIXELS):
+        faint += where(_is_faint(load_bytes(images.flags, at)), 1.0, 0.0)
+    return faint >= rules.MIN_FAINT_AROUND
+
+
+@inline
 def _has_neighbours(images: Images, depth: Vec, y: int, x: int) -> Vec:
     """1 or 0."""
-    at = y * WIDTH + x
-    left = -rules.NEIGHBOUR_COLUMNS if x else 0
-    right = rules.NEIGHBOUR_COLUMNS if x + LANES < WIDTH else 0
-    up = -WIDTH * min(y, rules.NEIGHBOUR_ROWS)
-    down = WIDTH * min(HEIGHT - 1 - y, rules.NEIGHBOUR_ROWS)
-    similar = _is_similar(images, depth, at + left) + _is_similar(images, depth, at + right)
-    similar += _is_similar(images, depth, at + up) + _is_similar(images, depth, at + down)
+    at, similar = y * WIDTH + x, splat(0.0)
+    for neighbour in _neighbours(y, x, rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS):
+        similar += _is_similar(images, depth, neighbour)
     is_solid = (similar >= _NEIGHBOURS) & (load(images.confidence, at) > rules.FAR_CONFIDENCE)
     is_near = depth * load(images.ray_length, at) < rules.FAR_RANGE_M
     return where(
@@ -81,8 +98,10 @@ def _level_rays(images: Images, view: Any, y: int, work: NDArray) -> None:
         side = left / (maximum(forward, layout.MIN_FORWARD) + absolute(left))
         sector = floor(minimum(maximum((side + 1.0) * (SECTORS / 2), 0.0), SECTORS - 1))
         beam = signed_turns(forward, left) * (2 * math.pi / layout.SCAN_STEP) + SCAN_BEAMS / 2
-        put(work, _RISE, x, _along(view.up, ray_x, ray_y))
-        put(work, _RUN, x, sqrt(forward * forward + left * left))
+        rise, run = _along(view.up, ray_x, ray_y), sqrt(forward * forward + left * left)
+        put(work, _RISE, x, rise)
+        put(work, _RUN, x, run)
+        put(work, _TO_FLOOR, x, where(rise < 0.0, -view.height / rise * run, np.inf))
         put(work, _SECTOR, x, sector)
         put(work, _BEAM, x, beam)
 
@@ -109,8 +128,7 @@ def _classify_surfaces(images: Images, view: Any, ground: Ground, y: int, work: 
             far_height = height + MAX_RANGE_M / length * rise
             may_be_alias = (far_albedo < rules.REFLECTOR_ALBEDO) & (far_height > 0.0)
             if view.has_floor and anywhere(may_be_alias):
-                is_unsupported = look_up_words(ground.support, cell) < layout.NEAR_SUPPORT
-                mark = where(may_be_alias & is_unsupported, 0.0, mark)
+                mark = where(may_be_alias & _is_isolated(images, y, x), 0.0, mark)
 
         is_on_floor = height > threshold - rules.BELOW_FLOOR_M
         to_floor = where(is_on_floor, depth + rules.OVERSHOOT_M / length, -view.height / rise)
@@ -126,23 +144,43 @@ def _classify_surfaces(images: Images, view: Any, ground: Ground, y: int, work: 
 
 
 @inline
-def _unlit_reach(
-    view: Any, ground: Ground, sector: Vec, rise: Vec, run: Vec, length: Vec, to_floor: Vec
-) -> Vec:
-    farthest = minimum(look_up_words(ground.background, sector), rules.UNLIT_RANGE_M)
-    is_above_obstacles = rise > look_up_words(ground.obstacle_top, sector) * run
-    reach = where(is_above_obstacles, minimum(to_floor, farthest), np.nan)
+def _classify_unlit(
+    images: Images, view: Any, ground: Ground, y: int, x: int, is_unlit: Vec, work: NDArray
+) -> None:
+    at, sector = y * WIDTH + x, get(work, _SECTOR, x)
+    rise, run, to_floor = get(work, _RISE, x), get(work, _RUN, x), get(work, _TO_FLOOR, x)
+    length, confidence = load(images.ray_length, at), load(images.confidence, at)
+    background = look_up_words(ground.background, sector)
+    is_above_obstacles = rise > look_up_words(ground.skyline, sector) * run
+    reach = where(is_above_obstacles, minimum(to_floor, background), np.nan)
     reach = where(to_floor <= look_up_words(ground.floor_reach, sector), to_floor, reach)
+    reach = minimum(view.unlit_range / (length * length * length) * run, reach)
+    to_surface = minimum(load(images.best_depth, at) * run, reach)
+    reach = where(confidence > rules.PLAUSIBLE_CONFIDENCE, to_surface, reach)
     sine, spread = rise / length, view.height * length * length
     floor_amplitude = -view.floor_albedo * WHITE_AMPLITUDE * sine * sine * sine / (spread * spread)
-    return where(floor_amplitude > rules.BRIGHT_SIGMAS * view.noise, np.nan, reach)
+    reach = where(floor_amplitude > rules.BRIGHT_SIGMAS * view.noise, np.nan, reach)
+    free = minimum(view.max_depth, reach / run)
+    put(work, _FREE_DEPTH, x, where(is_unlit, free, get(work, _FREE_DEPTH, x)))
+
+    if view.unlit_range < min(rules.MIN_OPEN_RANGE_M, view.max_depth):
+        return
+    is_open = is_unlit & (absolute(rise) < rules.LEVEL_SLOPE * run)
+    is_open = is_open & (background > reach)
+    is_open = is_open & (confidence <= rules.PLAUSIBLE_CONFIDENCE)
+    is_open = is_open & (look_up_words(ground.clear_limit, sector) > reach)
+    put(work, _SCAN_RANGE, x, where(is_open, np.inf, get(work, _SCAN_RANGE, x)))
 
 
 @inline
-def _mark_edges(edge: Vec, to_floor: Vec, x: int, work: NDArray) -> None:
-    height, mark = get(work, _HEIGHT, x), get(work, _IS_MARKED, x)
+def _mark_edges(edge: Vec, flags: Vec, x: int, work: NDArray) -> None:
+    height, mark, to_floor = (
+        get(work, _HEIGHT, x),
+        get(work, _IS_MARKED, x),
+        get(work, _TO_FLOOR, x),
+    )
     last = rules.EDGE_RAYS_RATIO * edge + rules.EDGE_RAYS_MARGIN_M
-    is_edge = (to_floor > edge) & (to_floor < last) & (mark < 1.0)
+    is_edge = (to_floor > edge) & (to_floor < last) & (mark < 1.0) & (flags < _NO_MEASUREMENT)
     is_edge = is_edge & (maximum(height, 0.0) < rules.EDGE_HEIGHT_MARGIN_M)
     distance = edge + minimum(to_floor - edge, rules.EDGE_STRIP_M)
     put(work, _DISTANCE, x, where(is_edge, distance, get(work, _DISTANCE, x)))
@@ -154,33 +192,50 @@ def _mark_edges(edge: Vec, to_floor: Vec, x: int, work: NDArray) -> None:
 def _classify_gaps(images: Images, view: Any, ground: Ground, y: int, work: NDArray) -> None:
     """The rays that have no light, or that pass an edge."""
     for x in range(0, WIDTH, LANES):
-        at, rise, run = y * WIDTH + x, get(work, _RISE, x), get(work, _RUN, x)
-        flags, sector = load_bytes(images.flags, at), get(work, _SECTOR, x)
-        free, limit = get(work, _FREE_DEPTH, x), look_up_words(ground.clear_limit, sector)
-        to_floor = where(rise < 0.0, -view.height / rise * run, np.inf)
-        is_faint = _equals(flags, _WEAK) | _equals(flags, _ALIAS)
+        at, sector = y * WIDTH + x, get(work, _SECTOR, x)
+        flags, limit = load_bytes(images.flags, at), look_up_words(ground.clear_limit, sector)
+        is_faint = _is_faint(flags)
         is_unlit = is_faint & (maximum(load(images.trusted_depth, at), 0.0) <= 0.0)
         if anywhere(is_unlit):
-            length = load(images.ray_length, at)
-            reach = _unlit_reach(view, ground, sector, rise, run, length, to_floor)
-            free = where(is_unlit, minimum(view.max_depth, reach / run), free)
-            is_open = is_unlit & (absolute(rise) < rules.LEVEL_SLOPE * run)
-            is_open = is_open & (reach >= rules.UNLIT_RANGE_M) & (limit > rules.UNLIT_RANGE_M)
-            put(work, _SCAN_RANGE, x, where(is_open, np.inf, get(work, _SCAN_RANGE, x)))
-        if anywhere(limit < to_floor):
-            is_below = (get(work, _HEIGHT, x) < -rules.EDGE_HEIGHT_MARGIN_M) & (limit < to_floor)
-            before_limit = minimum((limit - rules.EDGE_CLEARANCE_M) / run, free)
-            free = where(is_below | is_faint, before_limit, free)
-            _mark_edges(look_up_words(ground.edge, sector), to_floor, x, work)
-        put(work, _FREE_DEPTH, x, free)
+            _classify_unlit(images, view, ground, y, x, is_unlit, work)
+        is_beyond = get(work, _TO_FLOOR, x) > limit
+        if anywhere(is_beyond):
+            is_limited = is_faint | (get(work, _HEIGHT, x) < -rules.EDGE_HEIGHT_MARGIN_M)
+            free = get(work, _FREE_DEPTH, x)
+            before_limit = minimum((limit - rules.EDGE_CLEARANCE_M) / get(work, _RUN, x), free)
+            put(work, _FREE_DEPTH, x, where(is_limited & is_beyond, before_limit, free))
+            _mark_edges(look_up_words(ground.edge, sector), flags, x, work)
+
+
+@inline
+def _remainder(value: Vec, divisor: int) -> Vec:
+    return value - floor(value * (1 / divisor)) * divisor
+
+
+@inline
+def _spread_over_top(
+    ground: Ground, sector: Vec, distance: Vec, height: Vec, row: int, column: Vec
+) -> Vec:
+    front, end = look_up_words(ground.front, sector), look_up_words(ground.top_end, sector)
+    position = _remainder(floor(column * (1 / 4)) + row, rules.TOP_MARK_POSITIONS) + 1.0
+    on_top = front + position * (1 / rules.TOP_MARK_POSITIONS) * (end - front)
+    is_moved = (absolute(distance - front) < rules.FRONT_DEPTH_M) & (end > front)
+    is_moved = is_moved & (absolute(height) > 0.0)  # an edge's marks lie on the floor
+    return where(is_moved & (_remainder(column, 4) >= 2.0), on_top, distance)
 
 
 @stage
-def _place_marks(images: Images, view: Any, y: int, is_odd_row: bool, work: NDArray) -> None:
+def _place_marks(
+    images: Images, view: Any, ground: Ground, y: int, row: int, work: NDArray
+) -> None:
     for x in range(0, WIDTH, LANES):
         at, height, distance = y * WIDTH + x, get(work, _HEIGHT, x), get(work, _DISTANCE, x)
-        if view.has_floor:
-            is_lower = _equals(get(work, _IS_ODD_COLUMN, x), 1.0 if is_odd_row else 0.0)
+        if view.has_floor and anywhere(get(work, _IS_MARKED, x) > 0.0):
+            column = get(work, _COLUMN, x)
+            distance = _spread_over_top(
+                ground, get(work, _SECTOR, x), distance, height, row, column
+            )
+            is_lower = _remainder(column + row, 2) < 1.0
             lowered = where(height < view.height, height - rules.LOWERED_BY_M, height)
             grounded = where(distance < rules.GROUNDED_WITHIN_M, 0.0, height)
             lower = where(height > rules.RAISED_MARK_M, lowered, grounded)
@@ -203,7 +258,7 @@ def _classify_rays(
 ) -> None:
     view, (marks, ends, scan), (row_stride, stride) = views[0], outputs, strides
     for x in range(WIDTH):
-        work[_IS_ODD_COLUMN, PAD + x] = x // stride % 2
+        work[_COLUMN, PAD + x] = x // stride
     for row, y in enumerate(range(0, HEIGHT, row_stride)):
         _level_rays(images, view, y, work)
         _classify_surfaces(images, view, ground, y, work)
@@ -211,7 +266,7 @@ def _classify_rays(
             _classify_gaps(images, view, ground, y, work)
         # Unsigned indices spare Numba its test for negative ones.
         if len(marks):
-            _place_marks(images, view, y, row % 2 == 1, work)
+            _place_marks(images, view, ground, y, row, work)
             line = marks[row]
             for column in range(len(line)):
                 for axis in range(3):

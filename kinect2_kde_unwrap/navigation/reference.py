@@ -48,7 +48,7 @@ def _sample_sector(images: Images, view: Any, sector: int) -> NDArray:
     is_inside = (z >= layout.MIN_VIEW_Z) & (column >= 0) & (column < WIDTH)
     is_inside &= (row >= 0) & (row < HEIGHT)
     pixels = images.rectify_source[np.where(is_inside, row * WIDTH + column, 0).astype(int)]
-    is_inside &= pixels >= 0
+    is_inside &= (pixels >= 0) & (images.flags[pixels] != Flag.NO_MEASUREMENT)
     pixels = pixels[is_inside]
 
     samples = np.zeros(len(pixels), SAMPLE)
@@ -105,31 +105,36 @@ def _level_rays(images: Images, view: Any) -> _Rays:
     return _Rays(rise, run, to_floor, sector, beam, distance, height, ring)
 
 
-def _has_neighbours(images: Images) -> NDArray:
-    depth, pixels = images.trusted_depth, np.arange(HEIGHT * WIDTH)
+def _neighbours(rows: int, columns: int) -> list[NDArray]:
+    """For each pixel, the flat indices of those above, below, left and right of it."""
+    pixels = np.arange(HEIGHT * WIDTH)
     row, column = np.divmod(pixels, WIDTH)
+    vertical = [(row + step).clip(0, HEIGHT - 1) * WIDTH + column for step in (-rows, rows)]
+    return vertical + [(pixels + step).clip(0, pixels[-1]) for step in (-columns, columns)]
+
+
+def _is_faint(images: Images) -> NDArray:
+    return (images.flags == Flag.WEAK) | (images.flags == Flag.ALIAS)
+
+
+def _has_neighbours(images: Images) -> NDArray:
+    depth = images.trusted_depth
+    neighbours = _neighbours(rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS)
     tolerance = rules.NEIGHBOUR_TOLERANCE_M + rules.NEIGHBOUR_TOLERANCE_M_PER_M * depth
-    neighbours = [
-        neighbour
-        for side in (-1, 1)
-        for neighbour in (
-            (row + side * rules.NEIGHBOUR_ROWS).clip(0, HEIGHT - 1) * WIDTH + column,
-            (pixels + side * rules.NEIGHBOUR_COLUMNS).clip(0, pixels[-1]),
-        )
-    ]
     similar = np.sum([np.abs(depth[each] - depth) < tolerance for each in neighbours], axis=0)
     is_solid = (similar == len(neighbours)) & (images.confidence > rules.FAR_CONFIDENCE)
     is_near = depth * images.ray_length < rules.FAR_RANGE_M
     return np.where(is_near, similar >= rules.MIN_NEIGHBOURS, is_solid)
 
 
-def _may_be_alias(images: Images, rays: _Rays, ground: Ground) -> NDArray:
+def _may_be_alias(images: Images, rays: _Rays) -> NDArray:
     length = images.ray_length
     far_range = images.trusted_depth * length + MAX_RANGE_M
     far_albedo = images.ir / IR_SCALE * (far_range * length**2) ** 2 / WHITE_AMPLITUDE
     far_height = rays.height + MAX_RANGE_M / length * rays.rise
-    is_unsupported = ground.support[rays.sector, rays.ring] == layout.UNSUPPORTED
-    return (far_albedo < rules.REFLECTOR_ALBEDO) & (far_height > 0) & is_unsupported
+    around = _neighbours(rules.ISOLATION_PIXELS, rules.ISOLATION_PIXELS)
+    is_isolated = _is_faint(images)[np.array(around)].sum(axis=0) >= rules.MIN_FAINT_AROUND
+    return (far_albedo < rules.REFLECTOR_ALBEDO) & (far_height > 0) & is_isolated
 
 
 def _find_obstacles(images: Images, rays: _Rays, view: Any, ground: Ground) -> NDArray:
@@ -139,7 +144,7 @@ def _find_obstacles(images: Images, rays: _Rays, view: Any, ground: Ground) -> N
     is_low = rays.height < threshold + rules.LOW_OBSTACLE_M
     is_obstacle &= ~(is_low & (images.confidence < rules.LOW_OBSTACLE_CONFIDENCE))
     if view.has_floor:
-        is_obstacle &= ~_may_be_alias(images, rays, ground)
+        is_obstacle &= ~_may_be_alias(images, rays)
     return is_obstacle
 
 
@@ -153,10 +158,14 @@ def _free_to_surface(images: Images, rays: _Rays, view: Any, ground: Ground) -> 
 
 def _unlit_reach(images: Images, rays: _Rays, view: Any, ground: Ground) -> NDArray:
     """The distance to which each ray is free if it has no light; NaN if a black object may hide."""
-    farthest = np.minimum(ground.background[rays.sector], rules.UNLIT_RANGE_M)
-    is_above_obstacles = rays.rise > ground.obstacle_top[rays.sector] * rays.run
+    farthest = ground.background[rays.sector]
+    is_above_obstacles = rays.rise > ground.skyline[rays.sector] * rays.run
     reach = np.where(is_above_obstacles, np.minimum(rays.to_floor, farthest), np.nan)
     reach = np.where(rays.to_floor <= ground.floor_reach[rays.sector], rays.to_floor, reach)
+    # The illumination falls with the fourth power of a ray's length, so the range with its square.
+    reach = np.minimum(reach, view.unlit_range / images.ray_length**3 * rays.run)
+    is_plausible = images.confidence > rules.PLAUSIBLE_CONFIDENCE
+    reach = np.where(is_plausible, np.minimum(reach, images.best_depth * rays.run), reach)
     floor_amplitude = view.floor_albedo * _white_floor_amplitude(rays.rise, images.ray_length, view)
     return np.where(floor_amplitude > rules.BRIGHT_SIGMAS * view.noise, np.nan, reach)
 
@@ -166,6 +175,14 @@ def _is_on_edge(rays: _Rays, ground: Ground) -> NDArray:
     is_beyond = rays.to_floor > edge
     is_beyond &= rays.to_floor < rules.EDGE_RAYS_RATIO * edge + rules.EDGE_RAYS_MARGIN_M
     return is_beyond & ~(rays.height >= rules.EDGE_HEIGHT_MARGIN_M)
+
+
+def _spread_over_top(rays: _Rays, ground: Ground, row: NDArray, column: NDArray) -> NDArray:
+    """The distance of each mark. `row` and `column` count the cloud's points."""
+    front, end = ground.front[rays.sector], ground.top_end[rays.sector]
+    share = ((column // 4 + row) % rules.TOP_MARK_POSITIONS + 1) / rules.TOP_MARK_POSITIONS
+    is_moved = (np.abs(rays.distance - front) < rules.FRONT_DEPTH_M) & (end > front)
+    return np.where(is_moved & (column % 4 >= 2), front + share * (end - front), rays.distance)
 
 
 def _height_for_voxels(distance: NDArray, height: NDArray, is_lower: NDArray, view: Any) -> NDArray:
@@ -191,23 +208,30 @@ def classify_rays(
     row, column = np.divmod(np.arange(HEIGHT * WIDTH), WIDTH)
 
     if view.has_floor:
-        is_faint = (images.flags == Flag.WEAK) | (images.flags == Flag.ALIAS)
+        is_faint = _is_faint(images)
         is_unlit = is_faint & np.isnan(images.trusted_depth)
         reach, limit = _unlit_reach(images, rays, view, ground), ground.clear_limit[rays.sector]
         free = np.where(is_unlit, np.minimum(reach / rays.run, view.max_depth), free)
         is_level = np.abs(rays.rise) < rules.LEVEL_SLOPE * rays.run
-        is_open = (reach >= rules.UNLIT_RANGE_M) & (limit > rules.UNLIT_RANGE_M)
+        is_open = (view.unlit_range >= min(rules.MIN_OPEN_RANGE_M, view.max_depth)) & (
+            limit > reach
+        )
+        is_open &= ~(images.confidence > rules.PLAUSIBLE_CONFIDENCE)
+        is_open &= ground.background[rays.sector] > reach
         ranges = np.where(is_unlit & is_level & is_open, np.inf, ranges)
 
         # What a faint pixel shows beyond a dark edge may be light that the lens has scattered.
-        is_limited = is_faint | (height < -rules.EDGE_HEIGHT_MARGIN_M) & (rays.to_floor > limit)
+        is_limited = (is_faint | (height < -rules.EDGE_HEIGHT_MARGIN_M)) & (rays.to_floor > limit)
         before_limit = np.minimum((limit - rules.EDGE_CLEARANCE_M) / rays.run, free)
         free = np.where(is_limited, before_limit, free)
 
+        cloud_row, cloud_column = row // strides[0], column // strides[1]
+        distance = _spread_over_top(rays, ground, cloud_row, cloud_column)
         is_edge, edge = _is_on_edge(rays, ground) & ~is_marked, ground.edge[rays.sector]
+        is_edge &= images.flags != Flag.NO_MEASUREMENT
         distance = np.where(is_edge, np.minimum(rays.to_floor, edge + rules.EDGE_STRIP_M), distance)
         is_marked |= is_edge
-        is_lower = (row // strides[0] + column // strides[1]) % 2 == 0
+        is_lower = (cloud_row + cloud_column) % 2 == 0
         height = _height_for_voxels(distance, np.where(is_edge, 0, height), is_lower, view)
 
     directions = np.stack([images.ray_x, images.ray_y, np.ones_like(free)], axis=-1)

@@ -24,9 +24,8 @@ BRIGHT_SIGMAS = 3.5
 
 # --- Following the floor ---
 
-# The floor may rise or fall by this slope. One sample counts for at most this distance, so that
-# the floor cannot jump onto an obstacle after a gap.
-MAX_SLOPE = 0.2
+# One sample moves the floor by at most `max_slope` over this distance, so that the floor cannot
+# jump onto an obstacle after a gap.
 MAX_SAMPLE_STEP_M = 0.15
 FIRST_SAMPLE_STEP_M = 0.05
 # A floor that rises faster than this, averaged over this distance, is a ramp that goes on rising.
@@ -36,8 +35,9 @@ SLOPE_WINDOW_M = 0.7
 # that the floor after it is not an obstacle.
 IGNORED_DIP_SHARE = 0.7
 MAX_IGNORED_DIP_M = 0.07
-# A sample that is this high is no longer floor. It is a little below the obstacle threshold.
-FLOOR_TOLERANCE_M = 0.016
+# A sample is no longer floor from a little below the obstacle threshold: this share of
+# `max_step`, and this much for each metre of distance.
+FLOOR_TOLERANCE_SHARE = 0.8
 FLOOR_TOLERANCE_M_PER_M = 0.005
 # A depth that is not trusted still shows the floor, if it lies on it and has this confidence.
 PLAUSIBLE_CONFIDENCE = 0.1
@@ -49,9 +49,7 @@ FULL_SECTOR_SHARE = 0.8
 
 # --- Obstacles ---
 
-# The lowest obstacle.
-MIN_OBSTACLE_M = 0.02
-# The floor's height is less certain far away, so the obstacle threshold rises with distance.
+# The floor's height is less certain far away, so the obstacle threshold rises from `max_step`.
 THRESHOLD_GROWTH_M_PER_M = 0.0065
 # It rises by this much more beyond the last floor that was seen.
 UNSEEN_GROWTH_M_PER_M = 0.012
@@ -70,17 +68,29 @@ NEIGHBOUR_TOLERANCE_M_PER_M = 0.025
 FAR_RANGE_M = MAX_RANGE_M / 2
 FAR_CONFIDENCE = 0.9
 # A reflective sign beyond 18.75 m can have this albedo, and appears 18.75 m nearer. A point that
-# is dim enough to be such an alias is marked only within this many cells of one that cannot be.
+# is dim enough to be one is not marked if it is isolated: of the four pixels at this offset, which
+# is 1.5 m at that range, so many are faint.
 REFLECTOR_ALBEDO = 12.0
-SUPPORT_CELLS = 2
+ISOLATION_PIXELS = 28
+MIN_FAINT_AROUND = 3
+# The top of a low obstacle is dim and only a few rows high, so few of its own pixels are marked.
+# It is followed from the obstacle's front, through samples that keep their height within this and
+# are at most this far apart.
+TOP_TOLERANCE_M = 0.025
+MAX_TOP_STEP_M = 0.6
+# Points within this distance of an obstacle's nearest one belong to its front. Half of their marks
+# are moved onto the top, at this many distances.
+FRONT_DEPTH_M = 0.12
+TOP_MARK_POSITIONS = 4
 # The scan's band reaches this far below the sensor when there is no floor to measure it from.
 SCAN_BELOW_SENSOR_M = 0.15
 
 # --- Saturated pixels ---
 
-# They take the depth of the brightest pixel this near, if it is bright enough to belong to the
-# same object or to be lit by its glare.
+# They take the depth of the brightest pixel this near that has this confidence, if it is glare or
+# bright enough to belong to the same object.
 RIM_PIXELS = 3
+RIM_CONFIDENCE = 0.4
 MIN_RIM_IR = 100 * IR_SCALE
 # White paper saturates a real sensor from this depth on.
 SATURATING_DEPTH_M = 0.62
@@ -91,8 +101,6 @@ RIM_ON_FLOOR_SHARE = 0.7
 
 # --- Drops and holes ---
 
-# The lowest step that counts as a drop. Multipath sinks a flat floor by up to 8 cm.
-MIN_DROP_M = 0.095
 # Of this many samples after the floor, so many must be dark or low to mark an edge, and so many to
 # stop clearing.
 GAP_SAMPLES = 6
@@ -128,12 +136,23 @@ OVERSHOOT_M = 0.1
 # A point this far below the obstacle threshold is a mirror image or lies in a drop. Its ray clears
 # only to the floor's plane.
 BELOW_FLOOR_M = 0.15
-# A ray without light clears to this distance, at which all but a very dark object would be seen.
+# A ray without light clears as far as an object of albedo 0.1 would be seen. At the default noise,
+# that is this range on the optical axis.
 UNLIT_RANGE_M = 9.0
-# Such a ray stands for the scan's beam if its slope is within this.
+# The light is taken to be weakened, as by a dirty lens, if no surface seems to have this albedo.
+# The brightest surface is taken at this percentile.
+MIN_SCENE_ALBEDO = 0.15
+BRIGHTEST_PERCENTILE = 95
+# A scan's beam is open if such a ray has a slope within this, and the frame's noise and light let
+# it clear at least this far, or to `max_depth`.
 LEVEL_SLOPE = 0.02
+MIN_OPEN_RANGE_M = 7.5
 # A surface above this height is a ceiling, and does not limit those rays.
 MAX_OBSTACLE_M = 2.0
+
+# A frame clears nothing if the sensor pitches faster than this, in radians a second. The decoder
+# corrects a turn within a frame, but not a pitch.
+MAX_PITCH_RATE = 0.2
 
 # --- Neighbouring sectors ---
 
@@ -142,7 +161,7 @@ MAX_OBSTACLE_M = 2.0
 EDGE_SECTORS = 2
 LIMIT_SECTORS = 1
 FLOOR_REACH_SECTORS = 1
-OBSTACLE_TOP_SECTORS = 4
+SKYLINE_SECTORS = 4
 BACKGROUND_SECTORS = 2
 
 # --- Where marks are placed ---

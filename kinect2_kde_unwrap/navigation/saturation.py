@@ -14,35 +14,52 @@ from . import rules
 from .layout import Images
 
 _SATURATED = int(Flag.SATURATED)
+_GLARE = int(Flag.MULTIPATH)
 
 
-def rim_depth(images: Images, first: int, step: int, available: int) -> float:
+def rim_depth(images: Images, first: int, step: int, available: int, any_surface: bool) -> float:
     """The depth of the brightest rim pixel from `first` on; infinite if there is none."""
-    depth, brightest = np.inf, rules.MIN_RIM_IR
+    depth, brightest = np.inf, 0.0
     for offset in range(min(rules.RIM_PIXELS, available)):
         i = first + offset * step
-        if images.ir[i] > brightest and images.flags[i] != _SATURATED:
-            if images.trusted_depth[i] > 0:
-                depth, brightest = images.trusted_depth[i], images.ir[i]
+        is_glare = images.flags[i] == _GLARE or images.best_depth[i] < rules.SATURATING_DEPTH_M
+        is_rim = any_surface or is_glare or images.ir[i] > rules.MIN_RIM_IR
+        has_depth = images.confidence[i] > rules.RIM_CONFIDENCE and images.flags[i] != _SATURATED
+        if is_rim and has_depth and images.best_depth[i] > 0 and images.ir[i] > brightest:
+            depth, brightest = images.best_depth[i], images.ir[i]
     return depth
 
 
-def rim_depth_in_column(images: Images, y: int, x: int) -> float:
+def rims_in_row(images: Images, y: int, start: int, end: int, any_surface: bool) -> tuple:
+    left = rim_depth(images, y * WIDTH + start - 1, -1, start, any_surface)
+    return left, rim_depth(images, y * WIDTH + end, 1, WIDTH - end, any_surface)
+
+
+def rims_in_column(images: Images, y: int, x: int, any_surface: bool) -> tuple:
     above = below = y
     while above >= 0 and images.flags[above * WIDTH + x] == _SATURATED:
         above -= 1
     while below < HEIGHT and images.flags[below * WIDTH + x] == _SATURATED:
         below += 1
-    upper = rim_depth(images, above * WIDTH + x, -WIDTH, above + 1)
-    return min(upper, rim_depth(images, below * WIDTH + x, WIDTH, HEIGHT - below))
+    upper = rim_depth(images, above * WIDTH + x, -WIDTH, above + 1, any_surface)
+    return upper, rim_depth(images, below * WIDTH + x, WIDTH, HEIGHT - below, any_surface)
+
+
+def run_depth(images: Images, y: int, start: int, end: int) -> float:
+    """The depth of the saturated pixels from `start` to `end` in a row; infinite if unknown."""
+    middle = (start + end) // 2
+    depth = min(rims_in_row(images, y, start, end, False))
+    if depth == np.inf:
+        depth = min(rims_in_column(images, y, middle, False))
+    if depth == np.inf:
+        # A near object is held by something. One that is enclosed is tape on the surface around it.
+        around = rims_in_row(images, y, start, end, True) + rims_in_column(images, y, middle, True)
+        depth = min(around) if max(around) < np.inf else np.inf
+    return depth
 
 
 def fill_run(images: Images, view: Any, y: int, start: int, end: int) -> None:
-    row = y * WIDTH
-    left = rim_depth(images, row + start - 1, -1, start)
-    rim = min(left, rim_depth(images, row + end, 1, WIDTH - end))
-    if rim == np.inf:
-        rim = rim_depth_in_column(images, y, (start + end) // 2)
+    row, rim = y * WIDTH, run_depth(images, y, start, end)
     for i in range(row + start, row + end):
         depth = rim if rim < np.inf else rules.RIMLESS_DEPTH_M
         rise = view.up[0] * images.ray_x[i] + view.up[1] * images.ray_y[i] + view.up[2]

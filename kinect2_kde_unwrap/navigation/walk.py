@@ -18,12 +18,10 @@ from ..sensor.packet import MAX_RANGE_M
 from . import rules
 from .layout import (
     MIN_DESCENT,
-    NEAR_SUPPORT,
     RING_DISTANCES_M,
     RINGS,
     RINGS_PER_ROOT_M,
     SECTORS,
-    SUPPORT,
     Ground,
 )
 
@@ -41,6 +39,8 @@ WALK = np.dtype(
         ("dark", int),  # where the floor would usually be seen
         ("surely_dark", int),  # where it would always be seen
         ("low", int),
+        ("is_on_top", bool),  # of the first obstacle
+        ("top_height", float),
     ]
 )
 
@@ -49,18 +49,18 @@ def ring_of(distance: float) -> int:
     return min(int(RINGS_PER_ROOT_M * math.sqrt(distance)), RINGS - 1)
 
 
-def ramp_slope(slope: float) -> float:
+def ramp_slope(slope: float, view: Any) -> float:
     """The slope with which the floor is expected to go on."""
-    return min(slope, rules.MAX_SLOPE) if slope > rules.MIN_RAMP_SLOPE else 0.0
+    return min(slope, view.max_gradient) if slope > rules.MIN_RAMP_SLOPE else 0.0
 
 
 def without_dip(level: float) -> float:
     return level + min(max(-rules.IGNORED_DIP_SHARE * level, 0.0), rules.MAX_IGNORED_DIP_M)
 
 
-def set_thresholds(walk: Any, thresholds: Any, end: int, slope: float) -> None:
+def set_thresholds(walk: Any, thresholds: Any, end: int, slope: float, view: Any) -> None:
     """Give the rings up to `end` their obstacle threshold, from the last floor sample."""
-    base = np.float32(without_dip(walk.level) + rules.MIN_OBSTACLE_M)
+    base = np.float32(without_dip(walk.level) + view.max_step)
     growth = np.float32(rules.THRESHOLD_GROWTH_M_PER_M)
     unseen_growth, reach = np.float32(rules.UNSEEN_GROWTH_M_PER_M + slope), np.float32(walk.reach)
     for ring in range(np.uint64(walk.rings_done), np.uint64(end)):
@@ -70,13 +70,15 @@ def set_thresholds(walk: Any, thresholds: Any, end: int, slope: float) -> None:
     walk.rings_done = max(walk.rings_done, end)
 
 
-def follow_floor(walk: Any, sample: Any, distance: float, climb: float, above: float) -> None:
+def follow_floor(
+    walk: Any, sample: Any, distance: float, climb: float, above: float, view: Any
+) -> None:
     """Move the local floor towards a sample that is `above` it after the expected `climb`."""
     step = rules.FIRST_SAMPLE_STEP_M
     if walk.reach:
         step = max(distance - max(walk.reach, walk.start), 0.0)
-    most = rules.MAX_SLOPE * min(step, rules.MAX_SAMPLE_STEP_M)
-    change = climb + min(max(above, -most), most)
+    most = view.max_gradient * min(step, rules.MAX_SAMPLE_STEP_M)
+    change = min(climb + min(max(above, -most), most), view.max_gradient * step)
     walk.level += change
     if walk.reach:
         walk.slope += (change - walk.slope * step) / max(step, rules.SLOPE_WINDOW_M)
@@ -84,28 +86,36 @@ def follow_floor(walk: Any, sample: Any, distance: float, climb: float, above: f
         albedo = min(sample.signal / sample.white_floor, rules.MAX_ALBEDO_RATIO * walk.albedo)
         walk.albedo += rules.ALBEDO_UPDATE_WEIGHT * (albedo - walk.albedo)
     walk.reach = max(walk.reach, distance)
+    walk.is_on_top = False
     walk.gap = walk.dark = walk.surely_dark = walk.low = 0
 
 
-def add_support(support: Any, sector: int, ring: int) -> None:
-    if support[sector, ring] < SUPPORT:
-        reach = rules.SUPPORT_CELLS
-        for near_sector in range(max(sector - reach, 0), min(sector + reach + 1, SECTORS)):
-            for near_ring in range(max(ring - reach, 0), min(ring + reach + 1, RINGS)):
-                support[near_sector, near_ring] = max(support[near_sector, near_ring], NEAR_SUPPORT)
-        support[sector, ring] = SUPPORT
+def follow_top(walk: Any, sample: Any, height: float, sector: int, ground: Ground) -> None:
+    """Follow the first obstacle up its front, and then along its top while that is flat."""
+    distance = sample.depth * sample.run
+    if ground.front[sector] == np.inf:
+        if sample.is_trusted:
+            ground.front[sector] = ground.top_end[sector] = distance
+            walk.top_height, walk.is_on_top = height, True
+    elif walk.is_on_top:
+        is_flat = abs(height - walk.top_height) < rules.TOP_TOLERANCE_M
+        if distance < ground.front[sector] + rules.FRONT_DEPTH_M:
+            walk.top_height = height
+        elif is_flat and distance < ground.top_end[sector] + rules.MAX_TOP_STEP_M:
+            ground.top_end[sector] = max(ground.top_end[sector], distance)
+        else:
+            walk.is_on_top = False
 
 
 def note_obstacle(sample: Any, above: float, view: Any, sector: int, ground: Ground) -> None:
     depth, length, distance = sample.depth, sample.ray_length, sample.depth * sample.run
     if above < rules.MAX_OBSTACLE_M:
         if sample.signal > rules.BRIGHT_SIGMAS * view.noise:
-            ground.obstacle_top[sector] = max(ground.obstacle_top[sector], sample.rise / sample.run)
+            ground.skyline[sector] = max(ground.skyline[sector], sample.rise / sample.run)
         else:
             ground.background[sector] = min(ground.background[sector], distance)
     # One wrap farther, this point would lie below the floor. It is therefore no alias.
     if view.height + (depth + MAX_RANGE_M / length) * sample.rise < 0:
-        add_support(ground.support, sector, ring_of(distance))
         amplitude_at_1m = sample.signal * (depth * length * length * length) ** 2
         if amplitude_at_1m < rules.BLACK_ALBEDO * WHITE_AMPLITUDE:
             ground.clear_limit[sector] = min(ground.clear_limit[sector], distance)
@@ -123,7 +133,7 @@ def note_gap(
     walk.gap += 1
     walk.dark += is_dark and expected > rules.VISIBLE_SIGMAS * view.noise
     walk.surely_dark += is_dark and expected > bright
-    walk.low += has_depth and above <= -rules.MIN_DROP_M and expected > view.noise
+    walk.low += has_depth and above <= -view.max_drop and expected > view.noise
 
     distance = walk.reach or walk.start
     if walk.dark + walk.low >= rules.LIMIT_SAMPLES:
@@ -140,11 +150,16 @@ def walk_sector(samples: Any, walk: Any, view: Any, sector: int, ground: Ground)
         walk.start = view.height / max(samples[0].descent, MIN_DESCENT)
     for sample in samples:
         distance = sample.depth * sample.run
-        climb = ramp_slope(walk.slope) * max(distance - walk.reach, 0.0)
+        climb = ramp_slope(walk.slope, view) * max(distance - walk.reach, 0.0)
         above = view.height + sample.depth * sample.rise - walk.level - climb
-        tolerance = rules.FLOOR_TOLERANCE_M + rules.FLOOR_TOLERANCE_M_PER_M * distance
+        tolerance = (
+            rules.FLOOR_TOLERANCE_SHARE * view.max_step + rules.FLOOR_TOLERANCE_M_PER_M * distance
+        )
         is_raised = above + walk.level - without_dip(walk.level) >= tolerance
         has_depth = sample.is_trusted or sample.is_plausible
+
+        if has_depth and is_raised:
+            follow_top(walk, sample, view.height + sample.depth * sample.rise, sector, ground)
 
         is_after_floor = walk.gap < rules.GAP_SAMPLES
         expected = walk.albedo * sample.white_floor
@@ -153,16 +168,16 @@ def walk_sector(samples: Any, walk: Any, view: Any, sector: int, ground: Ground)
             and expected > rules.SCATTERING_SIGMAS * view.noise
             and sample.signal < rules.SCATTERED_SHARE * expected
         )
-        if has_depth and above > -rules.MIN_DROP_M and not is_raised and not is_black:
-            follow_floor(walk, sample, distance, climb, above)
+        if has_depth and above > -view.max_drop and not is_raised and not is_black:
+            follow_floor(walk, sample, distance, climb, above, view)
             if ring_of(walk.reach) >= walk.rings_done:
-                set_thresholds(walk, thresholds, ring_of(walk.reach) + 1, 0.0)
+                set_thresholds(walk, thresholds, ring_of(walk.reach) + 1, 0.0, view)
         elif sample.is_trusted and is_raised:
             walk.gap = rules.GAP_SAMPLES
             note_obstacle(sample, above, view, sector, ground)
         elif is_after_floor:
             note_gap(walk, sample, above, is_black, view, sector, ground)
-    set_thresholds(walk, thresholds, RINGS, ramp_slope(walk.slope))
+    set_thresholds(walk, thresholds, RINGS, ramp_slope(walk.slope, view), view)
     ground.floor_reach[sector] = walk.reach
 
 
