@@ -67,11 +67,11 @@ AGREEMENT_CASES = {
     "turn": Settings(radius=1, adaptive_passes=2),
     "sweep-table": Settings(radius=1, min_depth=0.1, max_depth=17, max_albedo=30),
     "sweep-paper": Settings.preset(
-        "paper", radius=1, min_depth=0.1, wrap_around=True, min_phase_noise=0.05
+        "paper", radius=1, min_depth=0.1, wrap_around=True, min_phase_noise=0.3
     ),
 }
-# The depth shift must reach the kernels too.
-_SHIFTED_CALIBRATION = replace(CALIBRATION, depth_shift_m=0.02)
+# With this depth shift, even ranges that are too short to use give a depth above `min_depth`.
+_SHIFTED_CALIBRATION = replace(CALIBRATION, depth_shift_m=0.2)
 
 # How far a product may differ from the reference's, in its own unit. The rest must be equal, apart
 # from the rounding of float32.
@@ -196,7 +196,7 @@ def assert_surveys_agree(actual, expected):
 
 
 def _calibration_of(case):
-    return _SHIFTED_CALIBRATION if case == "limits" else CALIBRATION
+    return _SHIFTED_CALIBRATION if case == "sweep-table" else CALIBRATION
 
 
 def reference_of_case(case, settings=None):
@@ -226,6 +226,7 @@ def reference_of_stream():
     room = simulator("room")
     saturated, changed = unpack(room.packet(1)), unpack(room.packet(2))
     saturated[0, 0, 100:110, 300:330] = np.nan
+    saturated[2, 1, :, 400] = np.nan  # if this counted as a change, the camera would seem to move
     changed[..., 190:250, 200:260] = changed[..., 190:250, 240:300]
     changed[1, 0, 33:48] += np.linspace(0, 12, WIDTH)
     disturbed = Simulator(room.scene, conditions=Conditions(second_sensor=6)).packet(3)
