@@ -1,6 +1,6 @@
 """Fits both lenses, the pose between them and the depth shift together, to corners and depth.
 
-Views seldom determine all of these, so each is also held near the value that it starts from.
+The views seldom determine all of these, so each parameter also has a prior at its start value.
 """
 
 from dataclasses import dataclass, replace
@@ -18,23 +18,66 @@ from ..sensor.geometry import LIGHT_X_M, distort, undistort
 from .corners import Board
 from .views import View
 
-# A usual colour camera, for where the factory's numbers are not known.
+# A typical colour camera, for when the factory calibration is not available.
 USUAL_COLOR = ColorCamera(ColorLens(1065, 1065, 959.5, 539.5), *USUAL_POSE)
 _TERMS = "fx fy cx cy k1 k2 k3 p1 p2".split()
-# How far each number may well be from its start. The second of a lens is fy less fx.
-_IR_SPREAD = (3, 0.5, 6, 6, 0.015, 0.02, 0.015, 0.001, 0.001)
-_COLOR_SPREAD = (15, 1.5, 20, 20, 0.03, 0.03, 0.01, 0.001, 0.001)
-_SPREADS = np.array([*_IR_SPREAD, *_COLOR_SPREAD, *[0.02] * 3, 0.002, 0.0015, 0.002, 0.03])
-# Errors of a corner in each image, of its depth, and of the depth that a view's corners share. That
-# is larger in another decoder's images: libfreenect2's CPU pipeline bends them by up to 2%.
-_IR_PIXELS, _COLOR_PIXELS, _DEPTH_M, _OWN_VIEW_M, _OTHERS_VIEW_M = 0.12, 0.3, 0.01, 0.001, 0.007
-_MOST_SCALE_ERROR, _MOST_IR_PIXELS = 0.07, 1.0
+# The standard deviation of each parameter around its start value. For a lens they are in the order
+# of `_TERMS`, except that the second is that of fy - fx.
+_IR_PRIOR = (3, 0.5, 6, 6, 0.015, 0.02, 0.015, 0.001, 0.001)
+_COLOR_PRIOR = (15, 1.5, 20, 20, 0.03, 0.03, 0.01, 0.001, 0.001)
+_ROTATION_PRIOR_RAD = (0.02, 0.02, 0.02)
+_TRANSLATION_PRIOR_M = (0.002, 0.0015, 0.002)
+_SHIFT_PRIOR_M = 0.03
+_PRIOR_SIGMAS = np.array(
+    [*_IR_PRIOR, *_COLOR_PRIOR, *_ROTATION_PRIOR_RAD, *_TRANSLATION_PRIOR_M, _SHIFT_PRIOR_M]
+)
+# The parts of that vector of parameters.
+_IR_LENS = slice(0, 9)
+_COLOR_LENS = slice(9, 18)
+_ROTATION = slice(18, 21)
+_TRANSLATION = slice(21, 24)
+_SHIFT = 24
+# A board's pose is a rotation vector and then a position.
+_POSE_ROTATION = slice(0, 3)
+_POSE_POSITION = slice(3, 6)
+_POSE_SIZE = 6
+
+# The standard deviations of the measurements: a corner in each image, and its depth.
+_IR_SIGMA_PX = 0.12
+_COLOR_SIGMA_PX = 0.3
+_DEPTH_SIGMA_M = 0.01
+# That of the depth error which all corners of a view share, if we decoded the view.
+_VIEW_SIGMA_M = 0.001
+# The same for another decoder. libfreenect2's CPU pipeline bends depth by up to 2%.
+_OTHER_DECODER_VIEW_SIGMA_M = 0.007
+
+# The steps for numerical derivatives: of a parameter in prior deviations, and of a pose.
+_PARAMETER_STEP = 1e-4
+_POSE_STEP = 1e-6
+# A little damping keeps the poses' equations solvable.
+_POSE_DAMPING = 1e-3
+# The scale of the Cauchy weights, in standard deviations. It is halved in each iteration, so that
+# good corners are not discarded while the fit is still poor.
+_FIRST_CAUCHY_SCALE = 100
+_FINAL_CAUCHY_SCALE = 3
+# After the first iterations, the fit ends when no parameter changes by this many prior deviations.
+_ANNEALING_ITERATIONS = 6
+_CONVERGED_STEP = 0.003
+_MAX_ITERATIONS = 30
+
+# The square's size is taken to be wrong if it disagrees with the depth by this share.
+_MAX_SCALE_ERROR = 0.07
+# A fit is refused if its median error in the IR image reaches this.
+_MAX_IR_ERROR_PX = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """`ir` is in ROS's convention. `decoded_with` is the lens that turned the views' ranges into
-    depth, if the decoder will use the new one in its place."""
+    """The calibration of both cameras. `ir` is in ROS's convention.
+
+    `decoded_with` is the lens that converted the views' ranges to depth. It is set if the decoder
+    will use the new lens in its place.
+    """
 
     ir: Intrinsics
     color: ColorCamera
@@ -42,26 +85,32 @@ class Rig:
     decoded_with: Intrinsics | None = None
 
     def lifted(self, pixels: NDArray, depth: NDArray) -> NDArray:
-        """IR pixels, as points at their measured depth."""
+        """Convert (..., xy) IR pixels and their measured depth to (..., xyz) points in metres."""
         rays = _rays(self.ir, pixels)
         if self.decoded_with:
             points = _rays(self.decoded_with, pixels) * depth[..., None]
             light = np.array([LIGHT_X_M, 0, 0])
-            range_m = (
-                np.linalg.norm(points, axis=-1) + np.linalg.norm(points - light, axis=-1)
-            ) / 2
-            reach = range_m * np.linalg.norm(rays, axis=-1) - LIGHT_X_M / 2 * rays[..., 0]
-            depth = (range_m**2 - LIGHT_X_M**2 / 4) / reach
+            path_m = np.linalg.norm(points, axis=-1) + np.linalg.norm(points - light, axis=-1)
+            range_m = path_m / 2
+            denominator = range_m * np.linalg.norm(rays, axis=-1) - LIGHT_X_M / 2 * rays[..., 0]
+            depth = (range_m**2 - LIGHT_X_M**2 / 4) / denominator
         return rays * (depth + self.shift_m)[..., None]
 
     def in_color(self, points: NDArray) -> NDArray:
+        """Project points of the IR camera's frame to unrectified colour pixels."""
         return _project(self.color.lens, points @ self.color.rotation.T + self.color.translation_m)
 
     def moved(self, by: NDArray) -> "Rig":
-        turned = _rotations(by[18:21]) @ self.color.rotation
-        lens, place = _moved(self.color.lens, by[9:18]), self.color.translation_m + by[21:24]
+        """Return the rig with a vector of parameter changes applied."""
+        turned = _rotations(by[_ROTATION]) @ self.color.rotation
+        lens, place = (
+            _moved(self.color.lens, by[_COLOR_LENS]),
+            self.color.translation_m + by[_TRANSLATION],
+        )
         color = ColorCamera(lens, turned, place)
-        return Rig(_moved(self.ir, by[:9]), color, self.shift_m + by[24], self.decoded_with)
+        return Rig(
+            _moved(self.ir, by[_IR_LENS]), color, self.shift_m + by[_SHIFT], self.decoded_with
+        )
 
 
 def _moved(lens: Any, by: NDArray) -> Any:
@@ -83,31 +132,39 @@ def _project(lens: Intrinsics | ColorLens, points: NDArray) -> NDArray:
 
 
 def _rotations(vectors: NDArray) -> NDArray:
+    """Convert (..., 3) rotation vectors to matrices, by Rodrigues' formula."""
     skew = np.cross(np.eye(3), vectors[..., None, :])
     turns = np.linalg.norm(vectors, axis=-1)[..., None, None] / np.pi
     return np.eye(3) + np.sinc(turns) * skew + np.sinc(turns / 2) ** 2 / 2 * skew @ skew
 
 
-def _placed(board: Board, poses: NDArray) -> NDArray:
-    return board.points @ _rotations(poses[:, :3]).swapaxes(1, 2) + poses[:, None, 3:]
+def _board_points(board: Board, poses: NDArray) -> NDArray:
+    """Return the board's corners at each pose, as (pose, corner, xyz)."""
+    rotations = _rotations(poses[:, _POSE_ROTATION])
+    return board.points @ rotations.swapaxes(1, 2) + poses[:, None, _POSE_POSITION]
 
 
 def _poses(board: Board, views: list[View], lens: Intrinsics) -> NDArray:
-    """By the corners alone. A small board fits two tilts, and the depth knows which it is."""
+    """Estimate each view's board pose from its IR corners.
+
+    Two tilts fit the corners of a small board. The one that agrees with the depth is taken.
+    """
     cv2, poses = require("cv2"), []
     for view in views:
         _, turns, places, _ = cv2.solvePnPGeneric(
             board.points, view.ir, lens.matrix, np.array(lens.distortion), flags=cv2.SOLVEPNP_IPPE
         )
         both = np.hstack([np.reshape(turns, (-1, 3)), np.reshape(places, (-1, 3))])
-        poses.append(both[np.nanstd(_placed(board, both)[..., 2] - view.depth, axis=1).argmin()])
+        depth_errors = _board_points(board, both)[..., 2] - view.depth
+        poses.append(both[np.nanstd(depth_errors, axis=1).argmin()])
     return np.array(poses)
 
 
 def check_square(board: Board, views: list[View], lens: Intrinsics) -> None:
+    """Raise `InputError` if the given size of a square disagrees with the measured depth."""
     depths = np.array([view.depth for view in views])
-    scale = np.nanmedian(depths / _placed(board, _poses(board, views, lens))[..., 2])
-    if not abs(scale - 1) < _MOST_SCALE_ERROR:
+    scale = np.nanmedian(depths / _board_points(board, _poses(board, views, lens))[..., 2])
+    if not abs(scale - 1) < _MAX_SCALE_ERROR:
         raise InputError(
             f"by the depth, a square is about {scale * board.square_m:.3f} m, not "
             f"{board.square_m:g}; measure one, and give --square in metres"
@@ -115,55 +172,67 @@ def check_square(board: Board, views: list[View], lens: Intrinsics) -> None:
 
 
 def fit(board: Board, views: list[View], start: Rig) -> Rig:
-    """By Gauss-Newton, with Cauchy's weights against bad corners and views that moved."""
+    """Fit the rig by Gauss-Newton. Cauchy weights limit the effect of bad corners and motion."""
     ir, depth = np.array([view.ir for view in views]), np.array([view.depth for view in views])
     color = np.array([view.ir * np.nan if view.color is None else view.color for view in views])
-    poses, moves, count = _poses(board, views, start.ir), np.zeros(len(_SPREADS)), len(views)
+    poses, changes, count = _poses(board, views, start.ir), np.zeros(len(_PRIOR_SIGMAS)), len(views)
 
-    def misses(moves: NDArray, poses: NDArray) -> NDArray:
-        rig, points = start.moved(moves * _SPREADS), _placed(board, poses)
-        deeper = np.ma.masked_invalid(rig.lifted(ir, depth)[..., 2] - points[..., 2])
-        shared = deeper.mean(axis=1, keepdims=True)
+    def residuals(changes: NDArray, poses: NDArray) -> NDArray:
+        rig, points = start.moved(changes * _PRIOR_SIGMAS), _board_points(board, poses)
+        depth_errors = np.ma.masked_invalid(rig.lifted(ir, depth)[..., 2] - points[..., 2])
+        shared = depth_errors.mean(axis=1, keepdims=True)
         parts = (
-            (_project(rig.ir, points) - ir) / _IR_PIXELS,
-            (rig.in_color(points) - color) / _COLOR_PIXELS,
-            (deeper - shared).filled(0) / _DEPTH_M,
-            shared.filled(0) / (_OWN_VIEW_M if start.decoded_with else _OTHERS_VIEW_M),
+            (_project(rig.ir, points) - ir) / _IR_SIGMA_PX,
+            (rig.in_color(points) - color) / _COLOR_SIGMA_PX,
+            (depth_errors - shared).filled(0) / _DEPTH_SIGMA_M,
+            shared.filled(0)
+            / (_VIEW_SIGMA_M if start.decoded_with else _OTHER_DECODER_VIEW_SIGMA_M),
         )
         return np.nan_to_num(np.hstack([part.reshape(count, -1) for part in parts]))
 
-    for round_ in range(30):
-        now = misses(moves, poses)
-        slopes = np.zeros((*now.shape, len(moves) + poses.size))
-        for n, step in enumerate(1e-4 * np.eye(len(moves))):
-            slopes[..., n] = (misses(moves + step, poses) - now) / 1e-4
-        for n, step in enumerate(1e-6 * np.eye(6)):  # each pose moves only its own view
-            own = len(moves) + 6 * np.arange(count) + n
-            slopes[np.arange(count), :, own] = (misses(moves, poses + step) - now) / 1e-6
-        weights = 1 / (1 + (now.ravel() / max(3, 100 / 2**round_)) ** 2)
-        flat = slopes.reshape(now.size, -1)
-        normal = (flat.T * weights) @ flat + np.diag([1.0] * len(moves) + [1e-3] * poses.size)
-        pull = flat.T @ (weights * now.ravel()) + np.pad(moves, (0, poses.size))
-        step = np.linalg.solve(normal, pull)
-        moves, poses = moves - step[: len(moves)], poses - step[len(moves) :].reshape(-1, 6)
-        if round_ > 6 and np.abs(step[: len(moves)]).max() < 0.003:
+    for iteration in range(_MAX_ITERATIONS):
+        current = residuals(changes, poses)
+        jacobian = np.zeros((*current.shape, len(changes) + poses.size))
+        for n, step in enumerate(_PARAMETER_STEP * np.eye(len(changes))):
+            jacobian[..., n] = (residuals(changes + step, poses) - current) / _PARAMETER_STEP
+        for n, step in enumerate(
+            _POSE_STEP * np.eye(_POSE_SIZE)
+        ):  # each pose affects only its own view
+            own = len(changes) + _POSE_SIZE * np.arange(count) + n
+            jacobian[np.arange(count), :, own] = (
+                residuals(changes, poses + step) - current
+            ) / _POSE_STEP
+        scale = max(_FINAL_CAUCHY_SCALE, _FIRST_CAUCHY_SCALE / 2**iteration)
+        weights = 1 / (1 + (current.ravel() / scale) ** 2)
+        flat = jacobian.reshape(current.size, -1)
+        prior = np.diag([1.0] * len(changes) + [_POSE_DAMPING] * poses.size)
+        normal = (flat.T * weights) @ flat + prior
+        gradient = flat.T @ (weights * current.ravel()) + np.pad(changes, (0, poses.size))
+        step = np.linalg.solve(normal, gradient)
+        rig_step, pose_steps = np.split(step, [len(changes)])
+        changes, poses = changes - rig_step, poses - pose_steps.reshape(poses.shape)
+        if iteration > _ANNEALING_ITERATIONS and np.abs(rig_step).max() < _CONVERGED_STEP:
             break
-    rig = start.moved(moves * _SPREADS)
-    miss = np.median(np.linalg.norm(_project(rig.ir, _placed(board, poses)) - ir, axis=2))
-    if not miss < _MOST_IR_PIXELS:
-        raise InputError(f"no lens fits the views ({miss:.1f} pixels off); is the board flat?")
+    rig = start.moved(changes * _PRIOR_SIGMAS)
+    error_px = np.median(np.linalg.norm(_project(rig.ir, _board_points(board, poses)) - ir, axis=2))
+    if not error_px < _MAX_IR_ERROR_PX:
+        raise InputError(f"no lens fits the views ({error_px:.1f} pixels off); is the board flat?")
     return rig
 
 
 def errors(board: Board, views: list[View], rig: Rig) -> tuple[float | None, float]:
-    """Medians: from the IR corners at their depth to the colour corners, in colour pixels; and of
-    the depth against the distance that the board's size gives, in metres."""
+    """Return two median errors of a rig.
+
+    The first is the distance in colour pixels from the projected IR corners to the colour corners,
+    or None without colour. The second is the difference in metres between the measured depth and
+    the depth that the board's size implies.
+    """
     lifted = np.array([rig.lifted(view.ir, view.depth) for view in views])
     pixels = [
         np.linalg.norm(rig.in_color(points) - view.color, axis=1)
         for view, points in zip(views, lifted, strict=True)
         if view.color is not None
     ]
-    deeper = lifted[..., 2] - _placed(board, _poses(board, views, rig.ir))[..., 2]
-    depth_m = float(np.median(np.abs(np.nanmean(deeper, axis=1))))
+    depth_errors = lifted[..., 2] - _board_points(board, _poses(board, views, rig.ir))[..., 2]
+    depth_m = float(np.median(np.abs(np.nanmean(depth_errors, axis=1))))
     return float(np.nanmedian(pixels)) if pixels else None, depth_m

@@ -1,4 +1,4 @@
-"""The views to calibrate from: iai_kinect2's captures, or the still moments of a recording."""
+"""Collects views of the board, from iai_kinect2's captures or the still moments of a recording."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -14,18 +14,49 @@ from ..decoder import Decoder
 from ..errors import InputError, blaming
 from ..sensor.calibration import Intrinsics
 from ..sensor.packet import HEIGHT, WIDTH, Packet
-from .corners import Board, toned
+from .corners import Board, to_8_bits
 
-LEAST_VIEWS, _AMPLE_VIEWS, _MOST_VIEWS = 8, 16, 60
-# In IR pixels: between two distinct views; and from frame to frame, of a board that is still,
-# that is slow, and that is no longer the same view.
-_DISTINCT, _STILL, _SLOW, _ELSEWHERE = 6.0, 0.4, 1.5, 15.0
-_COLOR_MARGIN = 160
+# A calibration needs at least this many distinct views.
+LEAST_VIEWS = 8
+# Slowly moving views are used only to reach this many.
+_AMPLE_VIEWS = 16
+# No more than this many are used, which bounds the time of the fit.
+_MAX_VIEWS = 60
+
+# These distances are the mean movement of the corners, in IR pixels.
+# Two views are distinct if they are this far apart.
+_DISTINCT_PX = 6.0
+# Some view must be this far from the first, or the board has hardly been moved.
+_MIN_SPREAD_PX = 4 * _DISTINCT_PX
+# From one frame to the next, a board is still up to this distance...
+_STILL_PX = 0.4
+# ...and slow enough to use up to this one.
+_SLOW_PX = 1.5
+# A jump this large means that the adjacent frame shows another view.
+_OTHER_VIEW_PX = 15.0
+
+# The IR image is enlarged by this factor, because its squares can be only a few pixels wide.
+_IR_ZOOM = 2
+# A corner's depth is the median over a square window of this size.
+_DEPTH_WINDOW_PX = 5
+# A view is used only if a larger share of its corners has depth.
+_MIN_DEPTH_SHARE = 0.8
+# The colour image is searched this far, plus this share of the board's size, around where the board
+# is expected.
+_COLOR_MARGIN_PX = 160
+_COLOR_MARGIN_SHARE = 0.2
+# A search window no larger than this is outside the colour image, or almost so.
+_MIN_WINDOW_PX = 32
+# The green channel serves as the grey image.
+_GREEN = 1
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Corners in the unmirrored, unrectified images, and the depth there, which may be NaN."""
+    """The corners as (corner, xy) in the unmirrored, unrectified images, and their depth.
+
+    The depth is in metres, and may be NaN.
+    """
 
     ir: NDArray
     depth: NDArray
@@ -33,49 +64,57 @@ class View:
 
 
 def _view(board: Board, ir: NDArray, depth: NDArray) -> View | None:
-    corners = board.find(image := toned(ir), zoom=2)
+    """Find the board in an IR image. Return None if it is not found or has too little depth."""
+    corners = board.find(image := to_8_bits(ir), zoom=_IR_ZOOM)
     if corners is None:
+        # Keep the first two and the last two images without a board.
         board.samples[:] = [*board.samples[:2], *board.samples[2:][-1:], image]
         return None
     column, row = np.rint(corners).astype(int).T
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(depth, 2), (5, 5))
-    around = np.ma.masked_equal(np.nan_to_num(windows[row, column]).reshape(-1, 25), 0)
+    side = _DEPTH_WINDOW_PX
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(depth, side // 2), (side, side))
+    around = np.ma.masked_equal(np.nan_to_num(windows[row, column]).reshape(-1, side * side), 0)
     depths = np.ma.median(around, axis=1).filled(np.nan)
-    return View(corners, depths) if np.isfinite(depths).mean() > 0.8 else None
+    return View(corners, depths) if np.isfinite(depths).mean() > _MIN_DEPTH_SHARE else None
 
 
 def _with_color(
     board: Board, view: View, grey: NDArray, lens: Intrinsics, camera: ColorCamera
 ) -> View:
-    """The cameras' rough calibration says where to look, and which corner is which."""
+    """Add the colour corners to a view, if they are found.
+
+    The initial calibration predicts where they are, and so also gives their order.
+    """
     rays = np.column_stack([view.ir, np.ones(len(view.ir))]) @ np.linalg.inv(lens.matrix).T
     seen = (rays * np.nanmedian(view.depth)) @ camera.rotation.T + camera.translation_m
     expected = (seen / seen[:, 2:]) @ camera.lens.matrix[:2].T
-    margin = _COLOR_MARGIN + 0.2 * np.ptp(expected, axis=0).max()
+    margin = _COLOR_MARGIN_PX + _COLOR_MARGIN_SHARE * np.ptp(expected, axis=0).max()
     (left, top), (right, bottom) = (
         each.clip(0).astype(int) for each in (expected.min(0) - margin, expected.max(0) + margin)
     )
     window = np.ascontiguousarray(grey[top:bottom, left:right])
-    corners = board.find(window) if min(window.shape) > 32 else None
+    corners = board.find(window) if min(window.shape) > _MIN_WINDOW_PX else None
     if corners is None:
         return view
-    return replace(view, color=board.like(corners + np.array([left, top]), expected))
+    return replace(view, color=board.ordered_like(corners + np.array([left, top]), expected))
 
 
-def apart(board: Board, view: View, other: View) -> float:
-    return float(np.linalg.norm(board.like(view.ir, other.ir) - other.ir, axis=1).mean())
+def distance_px(board: Board, view: View, other: View) -> float:
+    """Return the mean distance between the IR corners of two views."""
+    return float(np.linalg.norm(board.ordered_like(view.ir, other.ir) - other.ir, axis=1).mean())
 
 
 def distinct(board: Board, views: Iterable[View]) -> list[View]:
+    """Drop each view that is close to an earlier one."""
     kept: list[View] = []
     for view in views:
-        if all(apart(board, view, other) > _DISTINCT for other in kept):
+        if all(distance_px(board, view, other) > _DISTINCT_PX for other in kept):
             kept.append(view)
     return kept
 
 
 def capture_files(folder: Path) -> list[Path]:
-    """The IR images; those taken together with colour, if there are any."""
+    """List the IR images of a folder. If some were taken together with colour, list only those."""
     files = sorted(each for each in folder.glob("*_ir.png") if "_grey_" not in each.name)
     return [each for each in files if "_sync_" in each.name] or files
 
@@ -88,11 +127,13 @@ def _read(path: Path, shape: tuple[int, int], mode: str | None = None) -> NDArra
         except (OSError, SyntaxError, Image.DecompressionBombError) as error:
             raise InputError(f"it cannot be read ({error})") from error
         if pixels.shape != shape or (mode is None and pixels.dtype == np.uint8):
-            raise InputError(f"expected {shape[1]}x{shape[0]} pixels" + " of 16 bits" * (not mode))
+            bits = "" if mode else " of 16 bits"
+            raise InputError(f"expected {shape[1]}x{shape[0]} pixels{bits}")
     return pixels
 
 
 def capture_view(board: Board, ir_file: Path, lens: Intrinsics, camera: ColorCamera) -> View | None:
+    """Read one of iai_kinect2's captures, given its IR file."""
     depth_file, color_file = (
         ir_file.with_name(ir_file.name.removesuffix("ir.png") + f"{kind}.png")
         for kind in ("depth", "color")
@@ -111,7 +152,7 @@ def still_views(
     decoder: Decoder,
     camera: ColorCamera,
 ) -> tuple[list[View], int]:
-    """The stillest of each place, and the number of frames that showed the board."""
+    """Return the stillest view of each board position, and the number of frames with the board."""
     seen: list[tuple[View | None, ColorFrame | None]] = []
     for packet, color in pairs:
         frame = decoder.decode(packet)
@@ -120,31 +161,37 @@ def still_views(
     speeds, colors = {}, {view: color for view, color in seen if view}
     for n, (view, _) in enumerate(seen):
         if view:
-            beside = (
+            adjacent = (
                 other for other, _ in seen[max(n - 1, 0) : n + 2] if other not in (None, view)
             )
-            speed = min((apart(board, view, other) for other in beside if other), default=np.inf)
-            # A view alone in its place counts as slow: moving fast would have cost it its depth.
-            speeds[view] = speed if speed < _ELSEWHERE else _SLOW
+            speed = min(
+                (distance_px(board, view, other) for other in adjacent if other), default=np.inf
+            )
+            # A view without a similar neighbour counts as slow. A fast board would have no depth.
+            speeds[view] = speed if speed < _OTHER_VIEW_PX else _SLOW_PX
+    # Prefer still views, then those with colour, then the slowest.
     ranked = sorted(
-        speeds, key=lambda view: (speeds[view] > _STILL, not colors[view], speeds[view])
+        speeds, key=lambda view: (speeds[view] > _STILL_PX, not colors[view], speeds[view])
     )
-    chosen = distinct(board, (view for view in ranked if speeds[view] <= _SLOW))
-    count = max(_AMPLE_VIEWS, sum(not _STILL < speeds[view] < _SLOW for view in chosen))
+    chosen = distinct(board, (view for view in ranked if speeds[view] <= _SLOW_PX))
+    count = max(_AMPLE_VIEWS, sum(not _STILL_PX < speeds[view] < _SLOW_PX for view in chosen))
     views = []
-    for view in chosen[: min(count, _MOST_VIEWS)]:
+    for view in chosen[: min(count, _MAX_VIEWS)]:
         try:
             if color := colors[view]:
-                grey = decode_jpeg(color.data, True)[:, ::-1, 1]
+                grey = decode_jpeg(color.data, True)[:, ::-1, _GREEN]
                 view = _with_color(board, view, grey, decoder.camera.lens, camera)
         except InputError:
-            pass  # it is counted among the views without colour
+            pass  # a damaged JPEG only costs this view its colour
         views.append(view)
     return views, len(speeds)
 
 
 def check_enough(board: Board, views: list[View], found: int, tried: int) -> None:
-    """`found` of the `tried` images showed the board, and `views` were chosen from those."""
+    """Raise `InputError` with advice if the views are too few or too similar.
+
+    `found` of the `tried` images showed the board, and `views` were chosen from those.
+    """
     size = f"{board.columns}x{board.rows}"
     seen = board.true_size() if found < max(tried / 2, LEAST_VIEWS) else None
     if seen and sorted(seen) != sorted((board.columns, board.rows)):
@@ -156,10 +203,10 @@ def check_enough(board: Board, views: list[View], found: int, tried: int) -> Non
             f"{LEAST_VIEWS} are needed. Check --board, which counts inner corners, and capture "
             "about 25 views from 0.7 to 2 m"
         )
-    unlike = distinct(board, views)
-    spread = max((apart(board, view, unlike[0]) for view in unlike), default=0)
-    if len(unlike) < LEAST_VIEWS or spread < 4 * _DISTINCT:
+    unique = distinct(board, views)
+    spread = max((distance_px(board, view, unique[0]) for view in unique), default=0)
+    if len(unique) < LEAST_VIEWS or spread < _MIN_SPREAD_PX:
         raise InputError(
-            f"the views are too alike: of {found}, only {len(unlike)} are still and distinct. "
+            f"the views are too alike: of {found}, only {len(unique)} are still and distinct. "
             "Hold the board for a second in each of 25 places: near, far, tilted, in the corners"
         )

@@ -14,8 +14,10 @@ from .rates import Score, Truth
 
 @dataclass
 class Comparison:
+    """The scores of several methods, by name."""
+
     scores: dict[str, Score] = field(default_factory=dict)
-    # The first frame of each, as a user would get it.
+    # Each method's depth of the first frame, after its confidence threshold.
     examples: dict[str, NDArray] = field(default_factory=dict)
 
     def add(
@@ -26,6 +28,7 @@ class Comparison:
         depth: NDArray,
         confidence: NDArray | None = None,
     ) -> None:
+        """Score one frame of one method. `depth` is in metres, before the confidence threshold."""
         if name not in self.scores:
             self.scores[name] = Score(threshold)
             rejected = confidence is not None and confidence < threshold
@@ -44,7 +47,7 @@ def compare(
     methods: Sequence[Method],
     backend: str = "auto",
 ) -> Comparison:
-    """`frames` pairs packets with true depth."""
+    """Decode and score each frame with each method. `frames` pairs packets with true depth."""
     comparison, truth = Comparison(), None
     decoders = [method.open(calibration, backend) for method in methods]
     for packet, true_depth in frames:

@@ -14,7 +14,26 @@ from ..sensor.packet import FREQUENCIES_HZ, Buffer, Packet, unpack
 from ..settings import Settings
 
 _RING = [offset for offset in square(1) if offset != (0, 0)]
-_WRAPS = np.reshape(KINECT.wraps, (3, 1, 1))
+_WRAPS = np.reshape(KINECT.wraps, (-1, 1, 1))
+
+# libfreenect2's default limits for rejecting outliers. Amplitudes are in counts.
+_MIN_AMPLITUDE = 3
+_MIN_AMPLITUDE_SUM = 10
+# The allowed phase inconsistency is this factor times this power of the amplitude, within limits.
+_INCONSISTENCY_FACTOR_RAD = 12.887
+_INCONSISTENCY_EXPONENT = -0.5330578
+_INCONSISTENCY_LIMITS_RAD = np.radians(20), np.radians(35)
+# A pixel is on a phase edge if (1 - cosine) / 2, summed over its neighbours, reaches this.
+_MAX_PHASE_SPREAD = 2.5
+# Brightness is uneven if its standard deviation is this share of its mean...
+_UNEVEN_SHARE = 0.05
+# ...where the mean is taken to be at least this.
+_MIN_MEAN_BRIGHTNESS = 50
+# A pixel is between two surfaces if it is this far from its nearest neighbour, from its farthest,
+# and from one of the two.
+_GAP_TO_NEAREST_M = 0.05
+_GAP_TO_FARTHEST_M = 0.03
+_LARGER_GAP_M = 0.1
 
 
 def crt_depth(
@@ -24,7 +43,7 @@ def crt_depth(
     reject_outliers: bool = True,
     upside_down_rays: bool = True,
 ) -> NDArray[np.float32]:
-    """Metres, unmirrored, NaN where rejected. `settings` give the filter and the depth limits.
+    """Return unmirrored depth in metres, NaN where rejected. `settings` give filter and limits.
 
     libfreenect2's CPU pipeline reads its table of rays upside down, which bends depth by up to
     2% at the top and bottom. `upside_down_rays` does the same, so as to give its output.
@@ -32,7 +51,7 @@ def crt_depth(
     settings = settings or Settings.preset("libfreenect2")
     raw, _ = demodulate(unpack(packet), calibration.phase_offsets(settings.p0_scale))
     phasors = bilateral_filter(raw, settings)
-    turns = _unwrap_in_turn(phase_turns(phasors) * _WRAPS) / _WRAPS
+    turns = _unwrap_pairwise(phase_turns(phasors) * _WRAPS) / _WRAPS
     range_m = turns.sum(axis=0) / (1 / _WRAPS).sum() * KINECT.unit_m
     rows = slice(None, None, -1 if upside_down_rays else 1)
     depth = camera_of(calibration.intrinsics).depth_from_range(range_m[rows])[rows]
@@ -46,49 +65,57 @@ def crt_depth(
     return depth.astype(np.float32)
 
 
-def _unwrap_in_turn(wrapped: NDArray) -> NDArray:
-    """Equations 8 and 9, one pair after another, so that an early mistake is never undone."""
+def _unwrap_pairwise(wrapped: NDArray) -> NDArray:
+    """Equations 8 and 9, for one pair of frequencies after another. Early errors are never undone.
+
+    Input and result are (frequency, row, column), in units of `KINECT.unit_m`.
+    """
     t80, t16, t120 = wrapped
-    t80 = t80 + 3 * np.floor((t16 - t80) / 3 + 0.5)
+    k80, k16, k120 = KINECT.wraps
+    t80 = t80 + k80 * np.floor((t16 - t80) / k80 + 0.5)
     # 16 and 80 MHz both wrap at half the range; only 120 MHz is half a turn off there.
-    far_half = 15 * (np.abs((t80 - t120) % 2 - 1) < 0.5)
+    far_half = k16 * (np.abs((t80 - t120) % k120 - k120 / 2) < k120 / 4)
     t80, t16 = t80 + far_half, t16 + far_half
-    return np.array([t80, t16, t120 + 2 * np.floor((t80 - t120) / 2 + 0.5)])
+    return np.array([t80, t16, t120 + k120 * np.floor((t80 - t120) / k120 + 0.5)])
 
 
 def _too_dim(amplitude: NDArray) -> NDArray:
-    return (amplitude.min(axis=0) < 3) | (amplitude.sum(axis=0) < 10)
+    return (amplitude.min(axis=0) < _MIN_AMPLITUDE) | (amplitude.sum(axis=0) < _MIN_AMPLITUDE_SUM)
 
 
 def _inconsistent(turns: NDArray, amplitude: NDArray) -> NDArray:
-    """True phases are in proportion to their frequencies; brighter pixels must be closer to it."""
+    """Mark pixels whose phases are too far from being proportional to the frequencies."""
     direction = np.divide(FREQUENCIES_HZ, np.linalg.norm(FREQUENCIES_HZ))
-    miss = np.linalg.norm(np.cross(2 * np.pi * turns, direction, axisa=0), axis=-1)
-    allowed = 12.887 * np.maximum(amplitude.max(axis=0), 1) ** -0.5330578
-    return miss > np.clip(allowed, np.radians(20), np.radians(35))
+    inconsistency = np.linalg.norm(np.cross(2 * np.pi * turns, direction, axisa=0), axis=-1)
+    largest = np.maximum(amplitude.max(axis=0), 1)
+    allowed = _INCONSISTENCY_FACTOR_RAD * largest**_INCONSISTENCY_EXPONENT
+    return inconsistency > np.clip(allowed, *_INCONSISTENCY_LIMITS_RAD)
 
 
 def _phase_edge(raw: NDArray) -> NDArray:
+    """Mark pixels whose phase differs strongly from their neighbours'."""
     amplitude = np.abs(raw)
     with np.errstate(invalid="ignore"):
         direction = raw / amplitude
     spread = np.zeros_like(amplitude)
     for offset in _RING:
-        counted = (amplitude < 3) | (shifted(amplitude, *offset) >= 3)
-        spread += (
-            np.where(counted, 1 - (direction * shifted(direction, *offset).conj()).real, 0) / 2
-        )
-    return _within_border(~(spread < 2.5).all(axis=0))
+        counted = (amplitude < _MIN_AMPLITUDE) | (shifted(amplitude, *offset) >= _MIN_AMPLITUDE)
+        cosine = (direction * shifted(direction, *offset).conj()).real
+        spread += np.where(counted, 1 - cosine, 0) / 2
+    return _within_border(~(spread < _MAX_PHASE_SPREAD).all(axis=0))
 
 
 def _depth_edge(depth: NDArray, brightness: NDArray) -> NDArray:
-    """Pixels between a nearer and a farther neighbour, where the brightness changes too."""
+    """Mark pixels between a nearer and a farther neighbour, where the brightness changes too."""
     depths = np.array([shifted(np.nan_to_num(depth), *offset) for offset in square(1)])
     depths[depths == 0] = np.nan
     nearer, farther = depth - np.fmin.reduce(depths), np.fmax.reduce(depths) - depth
     around = np.array([shifted(brightness, *offset) for offset in square(1)])
-    uneven = around.std(axis=0) >= 0.05 * np.maximum(around.mean(axis=0), 50)
-    between = (nearer > 0.05) & (farther > 0.03) & (np.maximum(nearer, farther) > 0.1)
+    uneven = around.std(axis=0) >= _UNEVEN_SHARE * np.maximum(
+        around.mean(axis=0), _MIN_MEAN_BRIGHTNESS
+    )
+    between = (nearer > _GAP_TO_NEAREST_M) & (farther > _GAP_TO_FARTHEST_M)
+    between &= np.maximum(nearer, farther) > _LARGER_GAP_M
     return _within_border(uneven & between)
 
 

@@ -15,15 +15,23 @@ from ..sensor.calibration_files import DECODED_CAMERA
 from ..sensor.packet import HEIGHT, WIDTH
 from ..textfiles import read_yaml
 
-TRUTH_FILE, TRUTH_FOLDER = "truth.npy", "truth"
-EXPOSURE_FILE, EXPOSURE_FOLDER = "exposure.npz", "exposure"
+# A still scene has one file of true depth. A moving one has a folder, with a file per frame.
+TRUTH_FILE = "truth.npy"
+TRUTH_FOLDER = "truth"
+# These hold the true depth at several moments within a frame.
+EXPOSURE_FILE = "exposure.npz"
+EXPOSURE_FOLDER = "exposure"
+_MM_PER_M = 1000
 _SUFFIXES = (".png", ".npy", ".npz", ".bin")
 
 
 def read_depth(
-    path: Path, mirrored: bool = False, counts_per_metre: float = 1000
+    path: Path, mirrored: bool = False, counts_per_metre: float = _MM_PER_M
 ) -> NDArray[np.float32]:
-    """Metres, unmirrored, NaN where there is none. Integer images and .bin hold millimetres."""
+    """Read unmirrored depth in metres, NaN where there is none.
+
+    Integer images are divided by `counts_per_metre`. A .bin file holds millimetres.
+    """
     with blaming(path):
         try:
             stored, always_mirrored, per_metre = _load(path, counts_per_metre)
@@ -36,9 +44,11 @@ def read_depth(
 
 
 def _load(path: Path, counts_per_metre: float) -> tuple[NDArray, bool, float]:
-    if path.suffix.lower() == ".bin":  # the paper's dataset: by columns, without the outer two
+    """Return the stored image, whether its format is mirrored, and its counts per metre."""
+    if path.suffix.lower() == ".bin":
+        # The paper's dataset is stored column by column, without the outer two columns.
         stored = np.fromfile(path, "<f4").reshape(WIDTH - 2, HEIGHT).T
-        return np.pad(stored, ((0, 0), (1, 1))), True, 1000
+        return np.pad(stored, ((0, 0), (1, 1))), True, _MM_PER_M
     if path.suffix.lower() == ".npz":
         with np.load(path) as arrays:
             is_truth = "truth" in arrays
@@ -52,8 +62,9 @@ def _load(path: Path, counts_per_metre: float) -> tuple[NDArray, bool, float]:
 
 
 def write_truth(path: Path, depth: NDArray) -> None:
+    """Write depth in metres as .npy, or in the paper's format if the suffix is .bin."""
     if path.suffix == ".bin":
-        millimetres = np.nan_to_num(depth[:, ::-1] * 1000, posinf=0)
+        millimetres = np.nan_to_num(depth[:, ::-1] * _MM_PER_M, posinf=0)
         millimetres[:, 1:-1].T.astype("<f4").tofile(path)
     else:
         np.save(path, depth.astype(np.float32))
@@ -64,10 +75,10 @@ def write_exposure(path: Path, truths: NDArray) -> None:
 
 
 def read_exposure(truth: Path, frame: int) -> NDArray | None:
-    """The true depth at several moments of a frame, if that lies beside its truth."""
-    own = {TRUTH_FILE: EXPOSURE_FILE, TRUTH_FOLDER: f"{EXPOSURE_FOLDER}/{frame:06d}.npz"}
-    path = truth.parent / own.get(truth.name, truth.name)
-    if truth.name not in own or not path.exists():
+    """Read the true depth at several moments of a frame, as (moment, row, column), if saved."""
+    exposure_names = {TRUTH_FILE: EXPOSURE_FILE, TRUTH_FOLDER: f"{EXPOSURE_FOLDER}/{frame:06d}.npz"}
+    path = truth.parent / exposure_names.get(truth.name, truth.name)
+    if truth.name not in exposure_names or not path.exists():
         return None
     try:
         with np.load(path) as arrays:
@@ -77,7 +88,7 @@ def read_exposure(truth: Path, frame: int) -> NDArray | None:
 
 
 def depth_files(path: Path) -> list[Path]:
-    """The file itself, or the depth images of a folder in numeric order."""
+    """List the file itself, or the depth images of a folder in numeric order."""
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     if not path.is_dir():
@@ -89,6 +100,7 @@ def depth_files(path: Path) -> list[Path]:
 
 
 def find_truth(recording: Path) -> Path:
+    """Look for the true depth that belongs to a recording, in the usual places."""
     folder = recording if recording.is_dir() else recording.parent
     papers = folder.resolve().parent / "data" / f"{recording.stem}_gt.bin"
     for path in (papers, folder / TRUTH_FOLDER, folder / TRUTH_FILE, folder / "expected.npz"):
@@ -98,6 +110,7 @@ def find_truth(recording: Path) -> Path:
 
 
 def tum_stamp(stamp_ns: int) -> str:
+    """Format a stamp as in the TUM RGB-D dataset's file names: seconds with six decimals."""
     return "{}.{:06d}".format(*divmod(stamp_ns // 1000, 10**6))
 
 
@@ -110,14 +123,14 @@ class DepthSeries:
 
     def __init__(self, path: Path, frames: range, length: int, mirrored: bool = False) -> None:
         folder = path if path.is_dir() else path.parent
-        self.rectified, self._per_metre, self._mirrored = False, 1000.0, mirrored
+        self.rectified, self._per_metre, self._mirrored = False, float(_MM_PER_M), mirrored
         root = next((each for each in (folder, folder.parent) if _is_decoded(each)), None)
         if root and (root / "depth.txt").exists():
             if folder not in (root, root / "depth"):
                 raise InputError(f"{path} is not the depth of that output; give {root}")
             path = root / "depth" if path == root else path
             self.rectified = True
-            self._per_metre = read_yaml(root / "camera.yaml").get("depth_scale", 1000)
+            self._per_metre = read_yaml(root / "camera.yaml").get("depth_scale", _MM_PER_M)
         if root and mirrored:
             raise InputError(f"{path} was written by decode, and so is not mirrored")
         files = depth_files(path)
@@ -125,8 +138,10 @@ class DepthSeries:
         self._by_frame: dict[int, Path] = {}
         if not path.is_dir():
             self._by_frame = dict.fromkeys(frames, path)
+        # One file for each selected frame.
         elif len(files) == len(frames) < length and frames[-1] >= len(files):
             self._by_frame = dict(zip(frames, files, strict=True))
+        # One file for each frame, from the start of the recording.
         elif len(files) == length or len(files) == frames[-1] + 1 or frames.start == 0:
             self._by_frame = dict(enumerate(files))
         elif not root:
@@ -136,6 +151,7 @@ class DepthSeries:
             )
 
     def at(self, frame: int, stamp_ns: int) -> NDArray | None:
+        """Read a frame's depth in metres, or return None if it has no file."""
         file = self._by_frame.get(frame)
         if self._by_name is not None:
             names = f"{frame:06d}", f"{tum_stamp(stamp_ns)}_{frame}", tum_stamp(stamp_ns)
@@ -144,12 +160,13 @@ class DepthSeries:
 
 
 def _is_decoded(folder: Path) -> bool:
+    """Tell whether `kinect2-kde decode` wrote this folder."""
     camera = folder / "camera.yaml"
     return camera.exists() and read_yaml(camera).get("camera_name") == DECODED_CAMERA
 
 
 def truth_by_frame(path: Path) -> Callable[[int], NDArray]:
-    """One file holds for every frame; a folder has one a frame."""
+    """Return a function from frame number to true depth. A single file serves every frame."""
     if _is_decoded(path.parent) and (path.parent / "depth.txt").exists():
         raise InputError(f"{path} is rectified, and true depth must not be")
     if not path.is_dir():

@@ -8,24 +8,29 @@ from numpy.typing import NDArray
 from ..backends.reference import depth_from_samples
 from ..errors import InputError
 from ..sensor.calibration import Calibration
-from ..sensor.packet import HEIGHT, WIDTH, Packet, unpack
+from ..sensor.packet import FREQUENCIES, HEIGHT, PHASE_STEPS, WIDTH, Packet, unpack
 from ..settings import Settings
 
+# Each half of the recording must give a depth this close to that of the whole.
 _AGREEMENT_M = 0.15
+# Ground truth must be right rather than complete, so the threshold is above the default.
 _SETTINGS = Settings(confidence_threshold=0.6)
 
 
 def fuse_ground_truth(
     packets: Iterable[Packet], count: int, calibration: Calibration
 ) -> NDArray[np.float32]:
-    """Depth in metres, unmirrored, NaN where it is not sure.
+    """Return unmirrored depth in metres from `count` packets, NaN where it is uncertain.
 
     Averaging the raw samples divides their noise by the root of `count` before any unwrapping.
     The two halves of the recording must agree with the whole, which drops whatever moved.
     """
     if count < 2:
         raise InputError("ground truth needs at least 2 frames, and about 100 to be good")
-    halves, sizes = np.zeros((2, 3, 3, HEIGHT, WIDTH)), (count // 2, count - count // 2)
+    halves, sizes = (
+        np.zeros((2, FREQUENCIES, PHASE_STEPS, HEIGHT, WIDTH)),
+        (count // 2, count - count // 2),
+    )
     for index, packet in enumerate(packets):
         halves[int(index >= sizes[0])] += unpack(packet)
 

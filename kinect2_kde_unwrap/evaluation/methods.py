@@ -19,7 +19,8 @@ from ..textfiles import parse_yaml
 from .crt import crt_depth
 
 BASELINES = ("crt", "crt-all")
-_OF_BASELINES = {"min_depth", "max_depth", "p0_scale", "phase_filter"} | {
+# The settings that affect the baselines.
+_BASELINE_SETTINGS = {"min_depth", "max_depth", "p0_scale", "phase_filter"} | {
     name for name in Settings.specs() if name.startswith("bilateral")
 }
 SYNTAX = (
@@ -31,6 +32,8 @@ DepthAndConfidence = Callable[[Packet], tuple[NDArray, NDArray | None]]
 
 @dataclass(frozen=True)
 class Method:
+    """A way of decoding: our method with some settings, or one of `BASELINES`."""
+
     name: str
     settings: Settings
     baseline: str | None = None
@@ -38,7 +41,8 @@ class Method:
 
     @classmethod
     def parse(cls, text: str) -> "Method":
-        # A file's own path may hold a colon.
+        """Make a method from text in the form that `SYNTAX` describes."""
+        # A path may contain colons, so split at one that is followed by `name=` or by nothing.
         split = re.fullmatch(r"(?s)(.*?)(?::(\s*\w+\s*=.*|))?", text)
         base, changes = (split[1], split[2] or "") if split else (text, "")
         file = None
@@ -52,14 +56,17 @@ class Method:
                 warnings.warn(message, IdleSettingWarning, stacklevel=2)
         else:
             raise InputError(f"unknown method '{base}'; give {SYNTAX}")
+        # A comma starts a new change only before `name=`, since a list also has commas.
         pairs = [each.partition("=") for each in re.split(r",(?=\s*\w+=)", changes) if each]
         values = {name.strip(): parse_yaml(value, text) for name, _, value in pairs}
-        for name in sorted(values.keys() - _OF_BASELINES) if base in BASELINES else ():
+        baseline = base if base in BASELINES else None
+        unused = values.keys() - _BASELINE_SETTINGS if baseline else set()
+        for name in sorted(unused):
             warnings.warn(f"{name} has no effect on {base}", IdleSettingWarning, stacklevel=2)
-        return cls(text, settings.replace(**values), base if base in BASELINES else None, file)
+        return cls(text, settings.replace(**values), baseline, file)
 
     def open(self, calibration: Calibration, backend: str) -> DepthAndConfidence:
-        """A function that gives depth before any confidence threshold."""
+        """Return a function that decodes a packet, without applying the confidence threshold."""
         if self.baseline:
             rejecting = self.baseline == "crt"
             return lambda packet: (crt_depth(packet, calibration, self.settings, rejecting), None)

@@ -1,6 +1,6 @@
-"""How right a depth image is: the paper's rates, and the errors that matter to a robot.
+"""Scores a depth image: the paper's inlier and outlier rates, and errors that matter to a robot.
 
-True depth is NaN where unknown, and infinite where nothing reflects.
+True depth is NaN where it is unknown, and infinite where nothing reflects.
 """
 
 from collections import Counter
@@ -13,17 +13,29 @@ from numpy.typing import NDArray
 
 from ..sensor.geometry import Camera
 
+# The paper's limit for an inlier. An error of one wrap is at least 1.25 m.
 INLIER_M = 0.3
+# A difference in true depth that counts as a step between two surfaces.
 STEP_M = 1.0
+# Steps are looked for within a square window of this size.
+_STEP_WINDOW_PX = 5
+# An object is thin if it is narrower than this.
 THIN_PIXELS = 9
+# A pixel at a step is flying if it is further than this from every true depth in its window.
 FLYING_M = 0.15
+# A phantom is a depth that matches no true depth within this many pixels.
+PHANTOM_RADIUS_PX = 2
+# The resolution of the curve of rates over the confidence threshold.
 THRESHOLD_STEPS = 2000
-PHANTOM_REACH = 2
-_ERROR_STEP_M, _ERROR_STEPS = 1e-4, 10_000
+# The histogram of errors has this resolution, and reaches 1 m to each side.
+_ERROR_STEP_M = 1e-4
+_ERROR_STEPS = 10_000
+# The limit of the figure `within_2_cm`.
+_ACCURATE_M = 0.02
 
 
 def _slide(image: NDArray, width: int, axis: int, combine: np.ufunc) -> NDArray:
-    """`combine` over a centred window; NaN and the outside are passed over."""
+    """Apply `combine` over a centred window along one axis, ignoring NaN and the outside."""
     padding = [(0, 0), (0, 0)]
     padding[axis] = (width // 2, width // 2)
     windows = sliding_window_view(np.pad(image, padding, constant_values=np.nan), width, axis)
@@ -32,7 +44,7 @@ def _slide(image: NDArray, width: int, axis: int, combine: np.ufunc) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """`exposure` is the true depth at several moments of the frame, if anything moved."""
+    """True depth in metres. If anything moved, `exposure` has it as (moment, row, column)."""
 
     depth: NDArray
     exposure: NDArray | None = None
@@ -44,14 +56,15 @@ class Truth:
         return Truth(camera.rectify(self.depth, np.nan), np.array(moments) if moments else None)
 
     def phantoms(self, depth: NDArray) -> int:
-        """Pixels that are far from every true depth near them, at any moment."""
+        """Count the pixels whose depth matches no true depth near them, at any moment."""
         moments = self.depth[None] if self.exposure is None else self.exposure
         suspect = np.isfinite(depth) & ~(np.abs(moments - depth) <= INLIER_M).any(axis=0)
-        padded = np.pad(moments, [(0, 0), *[(PHANTOM_REACH,) * 2] * 2], constant_values=np.nan)
-        side = 2 * PHANTOM_REACH + 1
+        margin = (PHANTOM_RADIUS_PX, PHANTOM_RADIUS_PX)
+        padded = np.pad(moments, [(0, 0), margin, margin], constant_values=np.nan)
+        side = 2 * PHANTOM_RADIUS_PX + 1
         around = sliding_window_view(padded, (side, side), (1, 2))[:, suspect]
-        miss = np.fmin.reduce(np.abs(around - depth[suspect, None, None]), axis=(0, 2, 3))
-        return int(np.count_nonzero(miss > INLIER_M))
+        distance = np.fmin.reduce(np.abs(around - depth[suspect, None, None]), axis=(0, 2, 3))
+        return int(np.count_nonzero(distance > INLIER_M))
 
     @cached_property
     def known(self) -> NDArray:
@@ -59,7 +72,8 @@ class Truth:
 
     @cached_property
     def thin(self) -> NDArray:
-        """Pixels on things under 9 pixels wide or tall, over 1 m before their background."""
+        """A mask of the pixels on thin objects that stand a step in front of their background."""
+        # A morphological closing along each axis replaces thin objects by their background.
         across, down = (
             _slide(_slide(self.depth, THIN_PIXELS, axis, np.fmax), THIN_PIXELS, axis, np.fmin)
             for axis in (1, 0)
@@ -68,22 +82,25 @@ class Truth:
 
     @cached_property
     def steps(self) -> tuple[NDArray, NDArray]:
-        """Pixels whose 5x5 neighbourhood spans over 1 m, and those neighbourhoods."""
+        """A mask of the pixels near a step, and the true depths around as (pixel, neighbour)."""
+        side = _STEP_WINDOW_PX
         farthest, nearest = (
-            _slide(_slide(self.depth, 5, 0, combine), 5, 1, combine)
+            _slide(_slide(self.depth, side, 0, combine), side, 1, combine)
             for combine in (np.fmax, np.fmin)
         )
         mask = farthest > nearest + STEP_M
-        windows = sliding_window_view(np.pad(self.depth, 2, constant_values=np.nan), (5, 5))
-        return mask, windows[mask].reshape(-1, 25)
+        padded = np.pad(self.depth, side // 2, constant_values=np.nan)
+        windows = sliding_window_view(padded, (side, side))
+        return mask, windows[mask].reshape(-1, side * side)
 
 
 class Score:
-    """Rates over any number of frames, in constant memory."""
+    """Accumulates rates over any number of frames, in constant memory."""
 
     def __init__(self, threshold: float = 0.0) -> None:
         self.threshold = threshold
         self.frames = 0
+        # These two have a row for the inliers and a row for the outliers.
         self._histograms = np.zeros((2, THRESHOLD_STEPS + 1))
         self._rates = np.zeros(2)
         self._errors = np.zeros(2 * _ERROR_STEPS + 1)  # from too near to too far
@@ -92,7 +109,7 @@ class Score:
         self._pixels: Counter[str] = Counter()
 
     def add(self, truth: Truth, depth: NDArray, confidence: NDArray | None = None) -> None:
-        """`depth` is not thresholded, and NaN where there is none."""
+        """Score a frame. `depth` is in metres, before the threshold; NaN where there is none."""
         if confidence is None:
             confidence = np.ones_like(depth)
         present = np.isfinite(depth)
@@ -128,16 +145,17 @@ class Score:
         self._pixels.update(other._pixels)
 
     def curve(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Thresholds, rising, with the inlier and outlier rate at each."""
+        """Return rising confidence thresholds, and the inlier and the outlier rate at each."""
         inliers, outliers = np.cumsum(self._histograms[:, ::-1], axis=1)[:, ::-1] / self.frames
         return np.arange(THRESHOLD_STEPS + 1) / THRESHOLD_STEPS, inliers, outliers
 
     def inliers_within(self, outlier_rate: float) -> float:
+        """Return the best inlier rate of any threshold that keeps the outliers within this rate."""
         _, inliers, outliers = self.curve()
         return float(inliers[outliers <= outlier_rate].max(initial=0))
 
     def summary(self) -> dict[str, float | None]:
-        """Shares from 0 to 1; None where the scene has no such pixels."""
+        """Return the rates as shares from 0 to 1. A rate is None if it has no pixels."""
         inliers, outliers = (self._rates / self.frames).tolist()
         return {
             "inliers": inliers,
@@ -147,15 +165,18 @@ class Score:
         } | {name: self._hits[name] / n if n else None for name, n in self._pixels.items()}
 
     def errors(self) -> dict[str, float | None]:
-        """Phantoms a frame; and of the valid pixels' errors, which end at a metre, the median size,
-        the median itself (positive is too far), and the share within 2 cm."""
+        """Return the phantoms per frame, and statistics of the valid pixels' errors.
+
+        These are the median absolute error, the median signed error (positive is too far), and the
+        share within 2 cm. Errors are limited to 1 m.
+        """
         sizes = np.abs(np.arange(-_ERROR_STEPS, _ERROR_STEPS + 1))
         smaller, nearer = np.cumsum(np.bincount(sizes, self._errors)), np.cumsum(self._errors)
         total, to_mm = nearer[-1], 1000 * _ERROR_STEP_M
         found = {
             "median_error_mm": to_mm * np.searchsorted(smaller, total / 2),
             "signed_error_mm": to_mm * (np.searchsorted(nearer, total / 2) - _ERROR_STEPS),
-            "within_2_cm": smaller[round(0.02 / _ERROR_STEP_M)] / max(total, 1),
+            "within_2_cm": smaller[round(_ACCURATE_M / _ERROR_STEP_M)] / max(total, 1),
         }
         errors = {name: float(value) if total else None for name, value in found.items()}
         return {"phantoms": self._phantoms / self.frames, **errors}

@@ -1,7 +1,7 @@
-"""Makes the table of `method/table.py`, by counting where the surface was in each cell.
+"""Fits the table of `method/table.py`, by counting where the true surface is for each cell.
 
-Every example is three phasors of a surface at range zero, scaled to a random signal-to-noise ratio.
-So the examples hold neither range nor brightness.
+Every example is the three phasors of a surface at range zero, scaled to a random SNR. The examples
+therefore carry no information about range or brightness.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,22 +20,43 @@ from ..simulation.render import wave
 from ..simulation.tracer import Grid, Tracer
 from .rates import INLIER_M
 
-# Clear of the seeds that tests and figures use.
+# The rooms' seeds start here, away from those that tests and figures use.
 FIRST_SEED = 1000
+# The number of examples that are drawn at once.
 BATCH = 500_000
-_STRIDE, _PATHS = 8, 128
+# Rooms are traced on one row and column in this many, with this many paths per pixel.
+_STRIDE = 8
+_PATHS = 128
+# The examples' SNR is spread evenly in the logarithm, from the minimum to this multiple of it.
+_MIN_SNR = 6
+_SNR_SPAN = 500
+_GAINS = np.array(KINECT.gains, np.float32)[:, None]
+# The order in time of the three frequencies, relative to the middle one.
+_ORDER = np.array([[-1], [0], [1]], np.float32)
+_PHASE_PER_M = 2 * render.PHASE_PER_PATH_M[:, None]
+
+# Each cell has a histogram of the true range's offset, with this many bins.
 _BINS = 120
 _BIN_M = KINECT.max_range_m / _BINS
-_GAINS = np.array(KINECT.gains, np.float32)[:, None]
-_ORDER = np.array([[-1], [0], [1]], np.float32)  # when each frequency is taken
-_PHASE_PER_M = 2 * render.PHASE_PER_PATH_M[:, None]
-# As if every cell had also seen this many examples that were wrong.
-_DOUBT = 2.0
-_LEAST_SECOND_CHANCE = 0.06
+# A peak is a window of bins that covers the inlier distance to each side of its centre.
+_PEAK_STEPS = np.arange(-2, 3)
+# These bins around a peak are cleared before the next peak is looked for.
+_CLEARED_STEPS = np.arange(-3, 4)
+# The centre bin counts this much extra, which breaks ties log_uniform windows.
+_CENTRE_BONUS = 0.1
+# Guards a division for empty cells.
+_TINY_COUNT = 1e-6
+# Every cell is given this many wrong examples, so that a few examples cannot give certainty.
+_PRIOR_WRONG_EXAMPLES = 2.0
+# A second range is dropped below this probability, so that the vote can skip it.
+_MIN_SECOND_PROBABILITY = 0.06
+# Probabilities up to this are stored in coarser steps, which compress better.
+_MAX_COARSE_PROBABILITY = 0.9
+_COARSE_STEP = 5
 
 
 def traced_examples(seeds: int) -> Iterator[NDArray]:
-    """For each room, its pixels' direct amplitude, then their three indirect phasors."""
+    """Yield (4, pixel) arrays, one per room: the direct amplitude and three indirect phasors."""
     lens = PAPER_INTRINSICS.to_ros()
     grid = Grid(lens, render.rays_every(_STRIDE, lens), _STRIDE)
     for seed in range(FIRST_SEED, FIRST_SEED + seeds):
@@ -47,9 +68,14 @@ def traced_examples(seeds: int) -> Iterator[NDArray]:
 
 
 def _draw(traced: NDArray, rng: np.random.Generator) -> NDArray:
-    """Noise-free examples, varied well beyond what was traced."""
+    """Draw noise-free phasors, as (frequency, example), with more variety than the traced rooms.
 
-    def between(low: float, high: float) -> NDArray:
+    Each step applies one disturbance. The argument of `sometimes` is the share of the examples that
+    it affects, and the limits of `log_uniform` are relative amplitudes or distances in metres. They
+    are assumptions about real scenes, not measurements.
+    """
+
+    def log_uniform(low: float, high: float) -> NDArray:
         return low * np.float32(high / low) ** rng.random(BATCH, np.float32)
 
     def sometimes(share: float) -> NDArray:
@@ -60,69 +86,72 @@ def _draw(traced: NDArray, rng: np.random.Generator) -> NDArray:
 
     picked = traced[:, rng.integers(traced.shape[1], size=BATCH)]
     # Darker and more open rooms than those traced have less indirect light.
-    share = np.where(sometimes(0.1), between(0.03, 0.5), between(0.4, 1.5))
-    phasors = picked[0] + share * picked[1:]
-    # A later return that dies away: light within the material, or a room of another shape.
-    tail = wave(_PHASE_PER_M * between(0.01, 3)) / (1 - 1j * _PHASE_PER_M * between(0.01, 1.5))
-    phasors = np.where(sometimes(0.1), 1 + between(0.05, 1.5) * tail, phasors)
+    share = np.where(sometimes(0.1), log_uniform(0.03, 0.5), log_uniform(0.4, 1.5))
+    direct, indirect = picked[0], picked[1:]
+    phasors = direct + share * indirect
+    # A delayed, decaying return, as from scattering within a material or a room of another shape.
+    tail = wave(_PHASE_PER_M * log_uniform(0.01, 3)) / (
+        1 - 1j * _PHASE_PER_M * log_uniform(0.01, 1.5)
+    )
+    phasors = np.where(sometimes(0.1), 1 + log_uniform(0.05, 1.5) * tail, phasors)
     # A pixel on an edge also sees a weaker surface, before or behind.
-    other = between(0.05, 1) * wave(_PHASE_PER_M * between(0.3, 9) * np.sign(normal()))
+    other = log_uniform(0.05, 1) * wave(_PHASE_PER_M * log_uniform(0.3, 9) * np.sign(normal()))
     phasors = phasors * (1 + sometimes(0.015) * other)
-    # An edge that passes between two frequencies gives the earlier or the later another surface.
-    other = between(0.5, 2) * wave(_PHASE_PER_M * between(0.2, 5) * np.sign(normal()))
+    # If an edge moves past during the frame, the first or last frequency sees another surface.
+    other = log_uniform(0.5, 2) * wave(_PHASE_PER_M * log_uniform(0.2, 5) * np.sign(normal()))
     passed = _ORDER * normal() > 0
     phasors = phasors * np.where(passed & sometimes(0.01), other, 1)
     # The filter blurs the range of a slanted surface; in motion it drifts between the frequencies.
-    phasors *= np.exp(-0.5 * (_PHASE_PER_M * between(0.02, 0.2) * sometimes(0.05)) ** 2)
+    phasors *= np.exp(-0.5 * (_PHASE_PER_M * log_uniform(0.02, 0.2) * sometimes(0.05)) ** 2)
     drift_m = 0.05 * normal() * sometimes(0.03) * _ORDER
+    # A real sensor's frequencies differ a little in gain and phase.
     mismatch = (1 + 0.045 * normal(3)) * wave(0.03 * normal(3) + _PHASE_PER_M * drift_m)
     return phasors * mismatch
 
 
 def count(traced: NDArray, batches: Iterable[int]) -> NDArray[np.float32]:
-    """How often the surface lay at each offset from the base range, as (cell, offset)."""
+    """Count how often the surface is at each offset from the base range, as (cell, bin)."""
     counts = np.zeros((np.prod(table.SHAPE), _BINS), np.float32)
     for batch in batches:
         rng = np.random.default_rng(batch)
-        white = _draw(traced, rng) / _GAINS
-        snr = 6 * np.float32(500) ** rng.random(BATCH, np.float32)
-        white *= np.sqrt(snr / power(white))
-        white += rng.standard_normal((3, 2 * BATCH), np.float32).view(np.complex64)
-        cell, base_m = table.locate(white * _GAINS, power(white))
+        whitened = _draw(traced, rng) / _GAINS
+        snr = _MIN_SNR * np.float32(_SNR_SPAN) ** rng.random(BATCH, np.float32)
+        whitened *= np.sqrt(snr / power(whitened))
+        whitened += rng.standard_normal((len(whitened), 2 * BATCH), np.float32).view(np.complex64)
+        cell, base_m = table.locate(whitened * _GAINS, power(whitened))
         at = cell * _BINS + np.rint(-base_m / _BIN_M).astype(np.intp) % _BINS
         np.add.at(counts.ravel(), at, np.float32(1))
     return counts
 
 
-def _best(counts: NDArray) -> tuple[NDArray, NDArray]:
-    """Each cell's fullest window, as its mean offset and its count. It is then taken out."""
-    steps = np.arange(-2, 3)
+def _take_peak(counts: NDArray) -> tuple[NDArray, NDArray]:
+    """Return each cell's highest peak, as its mean bin and its count, and clear it in `counts`."""
+    steps = _PEAK_STEPS
     within = np.clip(INLIER_M / _BIN_M - np.abs(steps) + 0.5, 0, 1).astype(np.float32)
     windows = sum(
         share * np.roll(counts, -step, 1) for step, share in zip(steps, within, strict=True)
     )
-    centre = np.argmax(windows + 0.1 * counts, axis=1)[:, None]
+    centre = np.argmax(windows + _CENTRE_BONUS * counts, axis=1)[:, None]
     held = np.take_along_axis(counts, (centre + steps) % _BINS, 1) * within
     total = held.sum(axis=1)
-    np.put_along_axis(counts, (centre + np.arange(-3, 4)) % _BINS, 0, 1)
-    return centre[:, 0] + held @ steps / np.maximum(total, 1e-6), total
+    np.put_along_axis(counts, (centre + _CLEARED_STEPS) % _BINS, 0, 1)
+    return centre[:, 0] + held @ steps / np.maximum(total, _TINY_COUNT), total
 
 
 def table_of(counts: NDArray) -> NDArray[np.uint8]:
-    """As stored: a plane for each of a cell's four bytes, which compresses best."""
-    planes = np.zeros((4, *table.SHAPE), np.uint8)
+    """Convert counts to the stored form: one plane for each of a cell's bytes, to compress well."""
+    planes = np.zeros((table.CELL_BYTES, *table.SHAPE), np.uint8)
     for level, part in enumerate(np.split(counts, table.SHAPE[0])):
-        part, examples = part.copy(), part.sum(axis=1) + _DOUBT
-        for hypothesis in range(2):
-            offset, total = _best(part)
-            chance = total / examples
-            kept = chance > _LEAST_SECOND_CHANCE * hypothesis
+        part, examples = part.copy(), part.sum(axis=1) + _PRIOR_WRONG_EXAMPLES
+        for hypothesis in range(table.TABLE_HYPOTHESES):
+            offset, total = _take_peak(part)
+            probability = total / examples
+            kept = probability > _MIN_SECOND_PROBABILITY * hypothesis
             steps = np.rint(offset * table.OFFSET_STEPS / _BINS) % table.OFFSET_STEPS
-            # Coarse steps compress better, but near certainty the rest matters.
-            step = np.where(chance > 0.9, 1, 5)
-            chance = np.rint(chance * 255 / step) * step
-            planes[2 * hypothesis, level].flat = steps * kept
-            planes[2 * hypothesis + 1, level].flat = chance * kept
+            step = np.where(probability > _MAX_COARSE_PROBABILITY, 1, _COARSE_STEP)
+            probability = np.rint(probability * table.PROBABILITY_STEPS / step) * step
+            planes[2 * hypothesis + table.FIRST_OFFSET, level].flat = steps * kept
+            planes[2 * hypothesis + table.FIRST_PROBABILITY, level].flat = probability * kept
     return planes
 
 

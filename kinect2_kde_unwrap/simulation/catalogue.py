@@ -1,4 +1,4 @@
-"""Scenes of both kinds, by name."""
+"""Looks up box scenes and traced rooms by name."""
 
 from ..errors import InputError
 from .rooms import ROOMS, Room, make_room
@@ -9,6 +9,7 @@ ALL_SCENES = (*SCENES, *ROOMS)
 
 
 def scene_named(name: str, seed: int = 0, depth_m: float | None = None) -> Scene | Room:
+    """Return one of `ALL_SCENES`. `depth_m` moves a box scene's far wall."""
     if name not in ROOMS:
         return make_scene(name, seed, depth_m)
     check_seed(seed)

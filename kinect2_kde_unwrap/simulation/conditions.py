@@ -10,8 +10,26 @@ from ..options import Options, option
 from ..sensor.packet import HEIGHT, WIDTH
 from .scenes import Box, Pose, Scene
 
+# The figure walks at a normal pace, this far to each side of the camera's axis.
 _WALKING_M_PER_S = 1.4
 _WALK_HALF_WIDTH_M = 0.7
+# Its parts: size (x, y, z) in metres, the height of the centre above the floor, and albedo.
+_HEAD_SIZE_M = (0.2, 0.24, 0.17)
+_HEAD_HEIGHT_M = 1.6
+_HEAD_ALBEDO = 0.45
+_BODY_SIZE_M = (0.3, 0.65, 0.45)
+_BODY_HEIGHT_M = 1.15
+_BODY_ALBEDO = 0.55
+_LEG_SIZE_M = (0.15, 0.85, 0.15)
+_LEG_HEIGHT_M = 0.42
+_LEG_ALBEDO = 0.25
+# The legs swing once a second by this angle, and move apart in depth as they do.
+_LEG_SWING_RAD = 0.35
+_LEG_SPREAD_M_PER_RAD = 0.3
+
+# The limits of the slant and the spacing of the bands of sunlight.
+_MAX_SUN_SLANT_RAD = 0.6
+_SUN_PERIODS_PX = (150, 500)
 
 
 @dataclass(frozen=True)
@@ -42,40 +60,34 @@ class Conditions(Options):
         return bool(self.turn_rate or self.speed or self.walker)
 
     def driven(self, start: Pose, seconds: float) -> Pose:
-        """Where the camera is after so long on its arc."""
+        """Return the camera's pose after it has driven along its arc for this long."""
         turned = self.turn_rate * seconds
-        chord, heading = (
-            self.speed * seconds * np.sinc(turned / (2 * np.pi)),
-            start.yaw + turned / 2,
-        )
+        chord = self.speed * seconds * np.sinc(turned / (2 * np.pi))
+        heading = start.yaw + turned / 2
         x, y, z = start.position
         position = (float(x + chord * np.sin(heading)), y, float(z + chord * np.cos(heading)))
         return replace(start, position=position, yaw=start.yaw + turned)
 
     def figure(self, floor_y: float, seconds: float) -> Scene:
-        """A body, a head and two swinging legs."""
+        """Return the walking figure at this time: a body, a head and two swinging legs."""
         if not self.walker:
             return ()
         cycle = _WALKING_M_PER_S * seconds / _WALK_HALF_WIDTH_M
-        x = _WALK_HALF_WIDTH_M * (abs((cycle - 1) % 4 - 2) - 1)
-        swing = 0.35 * np.sin(2 * np.pi * seconds + 1)
-        legs = (
-            Box(
-                Pose(
-                    (x - 0.42 * np.sin(roll), floor_y - 0.42, self.walker + 0.3 * roll), roll=roll
-                ),
-                (0.15, 0.85, 0.15),
-                0.25,
-            )
-            for roll in (swing, -swing)
-        )
-        body = Box(Pose((x, floor_y - 1.15, self.walker)), (0.3, 0.65, 0.45), 0.55)
-        return (body, Box(Pose((x, floor_y - 1.6, self.walker)), (0.2, 0.24, 0.17), 0.45), *legs)
+        x = _WALK_HALF_WIDTH_M * (abs((cycle - 1) % 4 - 2) - 1)  # a triangle wave
+        head = Box(Pose((x, floor_y - _HEAD_HEIGHT_M, self.walker)), _HEAD_SIZE_M, _HEAD_ALBEDO)
+        body = Box(Pose((x, floor_y - _BODY_HEIGHT_M, self.walker)), _BODY_SIZE_M, _BODY_ALBEDO)
+        swing, legs = _LEG_SWING_RAD * np.sin(2 * np.pi * seconds + 1), []
+        for roll in (swing, -swing):
+            leg_x = x - _LEG_HEIGHT_M * np.sin(roll)
+            leg_z = self.walker + _LEG_SPREAD_M_PER_RAD * roll
+            pose = Pose((leg_x, floor_y - _LEG_HEIGHT_M, leg_z), roll=roll)
+            legs.append(Box(pose, _LEG_SIZE_M, _LEG_ALBEDO))
+        return (body, head, *legs)
 
     def sunlit(self, seed: int) -> NDArray[np.bool_]:
-        """Slanted bands, as windows throw them."""
+        """Return a (row, column) mask of slanted bands, like sunlight through windows."""
         uniform = np.random.default_rng([seed, 1]).uniform
         rows, columns = np.mgrid[:HEIGHT, :WIDTH]
-        angle, period = uniform(-0.6, 0.6), uniform(150, 500)
-        place = ((columns * np.cos(angle) + rows * np.sin(angle)) / period + uniform()) % 1
-        return place < np.quantile(place, self.sun_share)
+        angle, period = uniform(-_MAX_SUN_SLANT_RAD, _MAX_SUN_SLANT_RAD), uniform(*_SUN_PERIODS_PX)
+        band_phase = ((columns * np.cos(angle) + rows * np.sin(angle)) / period + uniform()) % 1
+        return band_phase < np.quantile(band_phase, self.sun_share)

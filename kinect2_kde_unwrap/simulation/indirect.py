@@ -1,4 +1,4 @@
-"""A traced view's indirect light: smoothed along surfaces, cached, and seen from nearby poses."""
+"""The indirect light of a traced view: smoothed, cached on disk, and reused for nearby poses."""
 
 import hashlib
 import os
@@ -18,7 +18,18 @@ from .rooms import Room
 from .scenes import Pose
 from .tracer import Grid, Tracer
 
+# A point takes the indirect light of a traced pixel only if their depths are this close.
 _SAME_SURFACE_M = 0.5
+# Two pixels are on one plane if their normals have this cosine, and they lie this close to it.
+_MIN_NORMAL_COSINE = 0.9
+_MAX_PLANE_DISTANCE_M = 0.02
+# The distances to the neighbours in each pass of smoothing. Matte light varies slowly.
+_NARROW_STEPS_PX = (1,)
+_WIDE_STEPS_PX = (1, 2, 4)
+# A position stays this far inside the image, so that the next row and column exist.
+_EDGE_MARGIN_PX = 1.001
+# The number of hexadecimal digits in the name of a cache file.
+_NAME_DIGITS = 24
 
 
 def cache_folder() -> Path:
@@ -27,10 +38,11 @@ def cache_folder() -> Path:
 
 
 def _cached(key: object, make: Callable[[], NDArray]) -> NDArray:
+    """Load the result for `key`, or make and save it. A change to the tracer's source voids it."""
     digest = hashlib.sha256(repr(key).encode())
     for source in ("tracer.py", "indirect.py"):
         digest.update(Path(__file__).with_name(source).read_bytes())
-    path = cache_folder() / f"{digest.hexdigest()[:24]}.npz"
+    path = cache_folder() / f"{digest.hexdigest()[:_NAME_DIGITS]}.npz"
     with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(path) as stored:
         return stored["phasors"]
     phasors = make()
@@ -43,23 +55,24 @@ def _cached(key: object, make: Callable[[], NDArray]) -> NDArray:
 
 
 def _smooth(phasors: NDArray, hit: Surfaces, rays: NDArray, steps: tuple[int, ...]) -> NDArray:
-    """Averages out the tracer's own noise, among pixels of one plane."""
+    """Reduce the tracer's sampling noise, by averaging among pixels of the same plane."""
     points = np.moveaxis(rays * np.nan_to_num(hit.depth, posinf=0)[..., None], -1, 0)
     normals = np.moveaxis(hit.normal, -1, 0)
     for step in steps:
         total, count = phasors.copy(), np.ones(hit.depth.shape, np.float32)
         for dy, dx in ((step * dy, step * dx) for dy, dx in square(1) if dy or dx):
-            alike = (normals * shifted(normals, dy, dx)).sum(axis=0) > 0.9
-            alike &= np.abs((normals * (shifted(points, dy, dx) - points)).sum(axis=0)) < 0.02
-            total += alike * shifted(phasors, dy, dx)
-            count += alike
+            same_plane = (normals * shifted(normals, dy, dx)).sum(axis=0) > _MIN_NORMAL_COSINE
+            off_plane = (normals * (shifted(points, dy, dx) - points)).sum(axis=0)
+            same_plane &= np.abs(off_plane) < _MAX_PLANE_DISTANCE_M
+            total += same_plane * shifted(phasors, dy, dx)
+            count += same_plane
         phasors = total / count
     return phasors
 
 
 @dataclass(frozen=True, eq=False)
 class IndirectLight:
-    """`phasors` are (frequency, row, column), with the direct light's delay taken out."""
+    """`phasors` is (frequency, row, column), with phases relative to the direct light's."""
 
     camera: Pose
     grid: Grid
@@ -75,29 +88,28 @@ class IndirectLight:
         def trace() -> NDArray:
             matte, glossy = tracer.indirect(camera, grid, paths).astype(np.complex64)
             if grid.stride > 1:
-                return _smooth(matte, hit, grid.rays, (1,)) + glossy
+                return _smooth(matte, hit, grid.rays, _NARROW_STEPS_PX) + glossy
             # A mirror image keeps its own phase, whatever the range of the floor that shows it.
-            direct = delay(
-                2 * np.nan_to_num(hit.depth, posinf=0) * np.linalg.norm(grid.rays, axis=2)
-            )
-            glossy = _smooth(glossy * direct, hit, grid.rays, (1,)) / direct
-            return _smooth(matte, hit, grid.rays, (1, 2, 4)) + glossy
+            path_m = 2 * np.nan_to_num(hit.depth, posinf=0) * np.linalg.norm(grid.rays, axis=2)
+            direct = delay(path_m)
+            glossy = _smooth(glossy * direct, hit, grid.rays, _NARROW_STEPS_PX) / direct
+            return _smooth(matte, hit, grid.rays, _WIDE_STEPS_PX) + glossy
 
         return cls(camera, grid, hit, _cached((room, camera, grid.lens, grid.stride, paths), trace))
 
     def at(self, camera: Pose, points: NDArray) -> NDArray:
-        """For points in a nearby camera's frame. What this view did not see gets none."""
-        turn = (self.camera.rotation.T @ camera.rotation).astype(np.float32)
+        """Look up the light for points in a nearby camera's frame. Unseen points get none."""
+        rotation = (self.camera.rotation.T @ camera.rotation).astype(np.float32)
         shift = self.camera.rotation.T @ np.subtract(camera.position, self.camera.position)
-        x, y, z = np.moveaxis(points @ turn.T + shift.astype(np.float32), -1, 0)
+        x, y, z = np.moveaxis(points @ rotation.T + shift.astype(np.float32), -1, 0)
         lens, (height, width) = self.grid.lens, self.hit.depth.shape
         u, v = distort(lens, x / z, y / z)
-        column = np.clip(u * lens.fx + lens.cx, 0, width - 1.001)
-        row = np.clip(v * lens.fy + lens.cy, 0, height - 1.001)
-        # Of the four pixels around it, the one that is nearest in depth.
-        around = (row.astype(int) * width + column.astype(int)) + np.reshape(
-            [0, 1, width, width + 1], (4, 1, 1)
-        )
-        misses = np.abs(self.hit.depth.ravel()[around] - z)
-        nearest = np.take_along_axis(around, misses.argmin(axis=0)[None], 0)[0]
-        return self.phasors.reshape(3, -1)[:, nearest] * (misses.min(axis=0) < _SAME_SURFACE_M)
+        column = np.clip(u * lens.fx + lens.cx, 0, width - _EDGE_MARGIN_PX)
+        row = np.clip(v * lens.fy + lens.cy, 0, height - _EDGE_MARGIN_PX)
+        # Of the four surrounding pixels, take the one that is nearest in depth.
+        upper_left = row.astype(int) * width + column.astype(int)
+        around = upper_left + np.reshape([0, 1, width, width + 1], (-1, 1, 1))
+        gaps = np.abs(self.hit.depth.ravel()[around] - z)
+        nearest = np.take_along_axis(around, gaps.argmin(axis=0)[None], 0)[0]
+        flat = self.phasors.reshape(len(self.phasors), -1)
+        return flat[:, nearest] * (gaps.min(axis=0) < _SAME_SURFACE_M)

@@ -12,10 +12,23 @@ from ..sensor.geometry import LIGHT_X_M, WHITE_AMPLITUDE, illumination, undistor
 from ..sensor.packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
 from .scenes import Box, Pose, Scene
 
+# Each frequency's phase, in radians per metre of the light's path.
 PHASE_PER_PATH_M = (2 * np.pi * np.array(FREQUENCIES_HZ) / LIGHT_SPEED).astype(np.float32)
 _LIGHT = np.array([LIGHT_X_M, 0, 0], np.float32)
 _CORNERS = np.array(list(product((-0.5, 0.5), repeat=3)))
-_PATCH = 32  # sub-pixels between the surface patches that exchange light
+# The spacing, in sub-pixels, of the surface patches that exchange light.
+_PATCH = 32
+# A patch's radius as a share of its range. The inverse square law is softened within it.
+_PATCH_RADIUS_SHARE = 0.05
+# A ray that hits nothing is given this depth, from which practically no light returns.
+_SKY_DEPTH_M = 1e3
+# Guards divisions by a distance.
+_TINY_M = 1e-6
+# The lens scatters light in a Gaussian of this width, which is cut off at this many widths.
+_SCATTER_SIGMA_PX = 12.0
+_BLUR_RADIUS_SIGMAS = 4
+# A pixel is on an edge if its farthest sub-pixel exceeds its nearest by this factor and this step.
+_EDGE_FACTOR = 1.01
 _EDGE_STEP_M = 0.15
 
 
@@ -29,18 +42,19 @@ class Surfaces:
 
 
 def sub_pixel_rays(factory: Intrinsics) -> NDArray[np.float32]:
-    """Four rays a pixel, so that pixels on an edge mix both sides."""
+    """Return four rays per pixel, so that a pixel on an edge mixes both surfaces."""
     return rays_every(0.5, factory.to_ros())
 
 
 def rays_every(pixels: float, lens: Intrinsics) -> NDArray[np.float32]:
+    """Return rays (x, y, 1) on a grid with this spacing in pixels, as (row, column, xyz)."""
     v, u = (np.mgrid[: round(HEIGHT / pixels), : round(WIDTH / pixels)] + 0.5) * pixels - 0.5
     x, y = undistort(lens, (u - lens.cx) / lens.fx, (v - lens.cy) / lens.fy)
     return np.nan_to_num(np.stack([x, y, np.ones_like(x)], axis=-1)).astype(np.float32)
 
 
 def cast(scene: Scene, camera: Pose, rays: NDArray, onto: Surfaces | None = None) -> Surfaces:
-    """The boxes alone, or drawn into `onto` where they are nearer."""
+    """Intersect rays with the boxes. With `onto`, they are drawn into it where they are nearer."""
     shape = rays.shape[:2]
     hit = onto or Surfaces(
         np.full(shape, np.inf, np.float32), np.zeros_like(rays), np.zeros(shape, np.float32)
@@ -57,16 +71,17 @@ def cast(scene: Scene, camera: Pose, rays: NDArray, onto: Surfaces | None = None
 
 
 def _window(corners: NDArray, extents: list[tuple[NDArray, NDArray]]) -> tuple[slice, ...]:
-    """The rows and columns that a box can cover."""
+    """Return the rows and columns that a box with these corners can cover."""
     window = []
     for axis, (lowest, highest) in zip((1, 0), extents, strict=True):
-        slopes = corners[:, axis] / np.maximum(corners[:, 2], 1e-6)
+        slopes = corners[:, axis] / np.maximum(corners[:, 2], _TINY_M)
         covered = np.flatnonzero((highest >= slopes.min()) & (lowest <= slopes.max()))
         window.append(slice(covered[0], covered[-1] + 1) if covered.size else slice(0))
     return tuple(window)
 
 
 def _intersect(box: Box, axes: NDArray, centre: NDArray, rays: NDArray, seen: Surfaces) -> None:
+    """Write the box into `seen` where it is the nearest surface, by the slab method."""
     enters, leaves = [], []
     with np.errstate(divide="ignore", invalid="ignore"):
         for axis, size in zip(axes.T, box.size, strict=True):
@@ -88,25 +103,25 @@ def _length(vectors: NDArray) -> NDArray:
 
 
 def wave(phase: NDArray) -> NDArray:
-    """The phasor of length 1; faster than a complex np.exp."""
+    """Return exp(i phase). This is faster than a complex `np.exp`."""
     return np.cos(phase) + 1j * np.sin(phase)
 
 
 def delay(path_m: NDArray) -> NDArray[np.complex64]:
+    """Return the unit phasors of a (row, column) path length, as (frequency, row, column)."""
     return wave(PHASE_PER_PATH_M[:, None, None] * path_m)
 
 
 def _points(hit: Surfaces, rays: NDArray) -> NDArray:
-    return rays * np.where(np.isfinite(hit.depth), hit.depth, 1e3)[..., None]
+    return rays * np.where(np.isfinite(hit.depth), hit.depth, _SKY_DEPTH_M)[..., None]
 
 
 def irradiance(hit: Surfaces, rays: NDArray) -> NDArray:
-    """The amplitude that direct light would give if the surfaces were white."""
+    """Return the amplitude, in counts, that direct light would give if the surfaces were white."""
     lengths = _length(rays)
     facing = np.abs(np.einsum("...i,...i", hit.normal, rays)) / lengths
-    return (
-        WHITE_AMPLITUDE * illumination(lengths) * facing / _length(_points(hit, rays) - _LIGHT) ** 2
-    )
+    to_light_m = _length(_points(hit, rays) - _LIGHT)
+    return WHITE_AMPLITUDE * illumination(lengths) * facing / to_light_m**2
 
 
 def shade(
@@ -116,9 +131,10 @@ def shade(
     scatter: float,
     traced: Callable[[NDArray], NDArray] | None = None,
 ) -> NDArray:
-    """Phasors as (frequency, row, column): direct light, indirect light and lens scatter.
+    """Return the phasors of direct light, indirect light and lens scatter, from sub-pixel rays.
 
-    `traced` gives the indirect light that points send back; without it that is one matte bounce.
+    The result is (frequency, row, column), in counts. `traced` gives the indirect light that points
+    send back. Without it, one matte bounce is computed.
     """
     points = _points(hit, rays)
     returned = (hit.albedo * irradiance(hit, rays))[None]
@@ -135,23 +151,25 @@ def shade(
         returned = returned + multipath * matte * _enlarge(bounce, rays.shape[:2])
     fine = returned * delay(_length(points) + _length(points - _LIGHT))
     phasors = sum(fine[:, row::2, column::2] for row in (0, 1) for column in (0, 1)) / 4
-    return (1 - scatter) * phasors + scatter * _blur(np.asarray(phasors), 12.0)
+    return (1 - scatter) * phasors + scatter * _blur(np.asarray(phasors), _SCATTER_SIGMA_PX)
 
 
 def _second_bounce(points: NDArray, normals: NDArray, flux: NDArray) -> NDArray:
-    """Irradiance that the lit patches throw on each other, delayed relative to direct light."""
+    """Return the light that the patches cast on each other, delayed relative to direct light."""
     p, n = points.reshape(-1, 3), normals.reshape(-1, 3)
     between = p[None] - p[:, None]
-    distance = _length(between) + 1e-6
+    distance = _length(between) + _TINY_M
     cosine = np.maximum(np.einsum("ijk,ik->ij", between, n), 0) / distance
-    # A patch is no point: soften the inverse square within its own size.
     ranges = _length(p)
-    transfer = cosine * cosine.T / (np.pi * (distance**2 + (0.05 * ranges) ** 2)) * flux.ravel()
+    softened = distance**2 + (_PATCH_RADIUS_SHARE * ranges) ** 2
+    transfer = cosine * cosine.T / (np.pi * softened) * flux.ravel()
     extra_path = ranges[None] + distance - ranges[:, None]
     return (transfer * delay(extra_path)).sum(axis=-1).reshape(3, *flux.shape)
 
 
 def _enlarge(coarse: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Interpolate the patches' planes bilinearly to `shape`."""
+
     def linear(size: int, samples: int) -> NDArray:
         place = np.clip((np.arange(size) - _PATCH // 2) / _PATCH, 0, samples - 1)
         return np.maximum(0, 1 - np.abs(place[:, None] - np.arange(samples))).astype(np.float32)
@@ -162,17 +180,17 @@ def _enlarge(coarse: NDArray, shape: tuple[int, ...]) -> NDArray:
 def _blur(planes: NDArray, sigma: float) -> NDArray:
     def gaussian(size: int) -> NDArray:
         distance = np.abs(np.arange(size)[:, None] - np.arange(size)) / sigma
-        weights = np.exp(-0.5 * distance**2) * (distance < 4)
+        weights = np.exp(-0.5 * distance**2) * (distance < _BLUR_RADIUS_SIGMAS)
         return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
     return gaussian(HEIGHT) @ planes @ gaussian(WIDTH).T
 
 
 def true_depth(hit: Surfaces) -> NDArray[np.float32]:
-    """Depth a pixel: NaN where it straddles an edge, infinite where nothing reflects."""
+    """Return each pixel's depth in metres: NaN on an edge, infinite where nothing reflects."""
     quarters = np.stack([hit.depth[row::2, column::2] for row in (0, 1) for column in (0, 1)])
     nearest, farthest = quarters.min(axis=0), quarters.max(axis=0)
-    on_edge = farthest > nearest * 1.01 + _EDGE_STEP_M
+    on_edge = farthest > nearest * _EDGE_FACTOR + _EDGE_STEP_M
     depth = np.where(on_edge, np.nan, quarters.mean(axis=0)).astype(np.float32)
     depth[:, [0, -1]] = np.nan
     return depth

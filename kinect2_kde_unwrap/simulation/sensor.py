@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 
 from ..options import Options, option
 from ..sensor.calibration import EXACT_P0_SCALE, Calibration
-from ..sensor.packet import GAINS, HEIGHT, WIDTH, pack
+from ..sensor.packet import FREQUENCIES, GAINS, HEIGHT, PHASE_STEPS, WIDTH, pack
 from ..settings import Floats
 from .render import wave
 
 _GAINS = np.array(GAINS, np.float32)[:, None, None, None]
-_STEPS = np.exp(2j * np.pi * np.arange(3) / 3).astype(np.complex64)[:, None, None]
+_STEPS = np.exp(2j * np.pi * np.arange(PHASE_STEPS) / PHASE_STEPS).astype(np.complex64)[
+    :, None, None
+]
 _NONE = (0.0, 0.0, 0.0)
-# The fifth harmonics are measured on a real sensor; the third are the likeliest beside them.
+# The fifth harmonics were measured on a real sensor. The third are estimates that fit them.
 _WAVEFORM = {"third_harmonics": (0.06, 0.125, 0.04), "fifth_harmonics": (0.0135, 0.03, 0.009)}
 _IMPERFECTIONS: dict[str, Any] = {
     "pixel_offset": 2,
@@ -27,7 +29,7 @@ _IMPERFECTIONS: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class SensorModel(Options):
-    """The flaws belong to one sensor, and so hold for all its frames. Lists go by frequency."""
+    """A sensor's noise and flaws, which are the same in all its frames. Lists go by frequency."""
 
     read_noise: float = option(3.3, "Deviation of each sample, in counts", 0, 1e4)
     shot_noise: float = option(0.25, "Variance of a sample for each count of amplitude", 0, 1e4)
@@ -46,17 +48,17 @@ class SensorModel(Options):
     saturation: float = option(4200.0, "Amplitude above which a pixel saturates", 1, 1e9)
 
     def imperfect(self, factor: float = 1.0) -> "SensorModel":
-        """With `factor` times the likeliest waveform, and small offsets and mismatches."""
+        """Add `factor` times a typical waveform, and small offsets and mismatches."""
         return self.replace(**{k: np.multiply(factor, v) for k, v in _IMPERFECTIONS.items()})
 
     def flawed(self) -> "SensorModel":
-        """Imperfect, and with large amounts of all that cancels in the phasors."""
+        """Like `imperfect`, with large amounts of every flaw that cancels in the phasors."""
         return self.imperfect().replace(
             black_level=(4, -3, 7), third_harmonics=(0.16, 0.25, 0.1), leak=0.1, pixel_offset=15
         )
 
 
-def _each(values: Floats) -> NDArray:
+def _per_frequency(values: Floats) -> NDArray:
     return np.array(values, np.float32)[:, None, None, None]
 
 
@@ -69,32 +71,41 @@ def encode(
     ambient: NDArray | float = 1.0,
     foreign: NDArray | None = None,
 ) -> bytes:
-    """The packet that a sensor sends for these phasors: one a frequency, or one a sample.
+    """Return the packet that a sensor would send for these phasors, which are in counts.
 
-    `ambient` is a factor on the read noise. `foreign` is light whose phase drifts between samples.
+    `phasors` is (frequency, row, column), or (frequency, phase step, row, column) if anything
+    moves. `ambient` is a factor on the read noise. `foreign` is another sensor's light, whose phase
+    is random in each sample.
     """
-    each = phasors if phasors.ndim == 4 else phasors[:, None]
-    amplitude = np.abs(each).mean(axis=(0, 1))
+    per_sample = phasors if phasors.ndim == 4 else phasors[:, None]
+    amplitude = np.abs(per_sample).mean(axis=(0, 1))
     signal_variance = (model.shot_noise + model.bright_noise**2 * amplitude) * amplitude
     sigma = np.sqrt((ambient * model.read_noise) ** 2 + signal_variance)
     if foreign is not None:
-        each = each + foreign[:, None] * np.exp(2j * np.pi * rng.random((3, 3, 1, 1), np.float32))
+        foreign_turns = rng.random((FREQUENCIES, PHASE_STEPS, 1, 1), np.float32)
+        per_sample = per_sample + foreign[:, None] * np.exp(2j * np.pi * foreign_turns)
+    # The sensor's fixed flaws have their own random stream, so they are the same in every frame.
     sensor = np.random.default_rng([sensor_seed, 2])
-    gain, phase, harmonic_phase = sensor.uniform(-1, 1, (3, 3, 1, 1, 1)).astype(np.float32)
+    gain, phase, harmonic_phase = sensor.uniform(-1, 1, (3, FREQUENCIES, 1, 1, 1)).astype(
+        np.float32
+    )
     offsets = calibration.phase_offsets(EXACT_P0_SCALE).astype(np.float32)[:, None]
-    turned = each * wave(offsets + model.phase_mismatch * phase)
-    turned *= (1 + model.gain_mismatch * gain) / _GAINS
-    samples = (turned * _STEPS).real + _each(model.black_level)
-    thirds = model.harmonic + _each(model.third_harmonics)
-    if thirds.any() or model.leak:  # three times a phase step is a whole turn
-        third = np.cos(3 * np.angle(turned) + np.pi * harmonic_phase)
-        samples += np.abs(turned) * (thirds * third + model.leak)
+    received = per_sample * wave(offsets + model.phase_mismatch * phase)
+    received *= (1 + model.gain_mismatch * gain) / _GAINS
+    samples = (received * _STEPS).real + _per_frequency(model.black_level)
+    thirds = model.harmonic + _per_frequency(model.third_harmonics)
+    if thirds.any() or model.leak:
+        # Three times a phase step is a whole turn, so all three samples get the same value.
+        third = np.cos(3 * np.angle(received) + np.pi * harmonic_phase)
+        samples += np.abs(received) * (thirds * third + model.leak)
     if any(model.fifth_harmonics):
-        fifth = np.cos(5 * np.angle(turned * _STEPS))
-        samples += _each(model.fifth_harmonics) * np.abs(turned) * fifth
+        fifth = np.cos(5 * np.angle(received * _STEPS))
+        samples += _per_frequency(model.fifth_harmonics) * np.abs(received) * fifth
     if model.pixel_offset:
         samples += model.pixel_offset * sensor.standard_normal((HEIGHT, WIDTH), np.float32)
     samples = samples + sigma * rng.standard_normal(samples.shape, np.float32)
     if model.row_noise:
-        samples += model.row_noise * rng.standard_normal((3, 3, HEIGHT, 1), np.float32)
-    return pack(np.where(np.abs(each) > model.saturation, np.nan, samples))
+        samples += model.row_noise * rng.standard_normal(
+            (FREQUENCIES, PHASE_STEPS, HEIGHT, 1), np.float32
+        )
+    return pack(np.where(np.abs(per_sample) > model.saturation, np.nan, samples))

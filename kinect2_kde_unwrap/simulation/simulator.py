@@ -17,16 +17,20 @@ from .scenes import Pose, Scene, wander
 from .sensor import SensorModel, encode
 from .stage import Exposure, Stage
 
-# As on a real sensor, whose colour stamps lie 22.4 ms after the frame before.
+# A colour frame is stamped this long before its packet, as on a real sensor.
 _COLOR_LEAD_NS = 10_900_000
+# The synthetic P0 tables, in their own counts: each frequency's offset, and the bowl's curvature.
+_P0_BASES = (10_500, 2_000, 28_000)
+_P0_CURVATURE = 3000
+_P0_HALF_TURN = 32768
 
 
 def synthetic_calibration() -> Calibration:
-    """Offsets shaped like a real sensor's: a smooth bowl, and half a turn between rows."""
+    """Return P0 tables shaped like a real sensor's: a smooth bowl, and half a turn between rows."""
     rows, columns = np.mgrid[:HEIGHT, :WIDTH]
     bowl = (columns / WIDTH - 0.5) ** 2 + (rows / HEIGHT - 0.5) ** 2
-    half_turns = (rows + (rows >= HEIGHT // 2)) % 2 * 32768
-    tables = [base - 3000 * bowl + half_turns for base in (10_500, 2_000, 28_000)]
+    half_turns = (rows + (rows >= HEIGHT // 2)) % 2 * _P0_HALF_TURN
+    tables = [base - _P0_CURVATURE * bowl + half_turns for base in _P0_BASES]
     return Calibration(np.array(tables).astype(np.uint16), PAPER_INTRINSICS, "simulated")
 
 
@@ -34,7 +38,7 @@ class Simulator:
     """Packets and true depth of a scene. The same seed gives the same frames, in any order.
 
     `motion` is True for a hand-held sweep, or a function from frame number to `Pose`; it moves
-    the camera between frames. The motion of `conditions` goes on within them too.
+    the camera between frames. The motion in `conditions` also continues within each frame.
     """
 
     def __init__(
@@ -57,14 +61,14 @@ class Simulator:
         self.color_calibration = FactoryColor.ideal(self.calibration.intrinsics)
 
     def exposure(self, frame: int = 0) -> Exposure:
-        """The light of a frame before any noise, and the true depth while it was taken."""
+        """Return a frame's noise-free phasors, and the true depth while it was taken."""
         view = self.pose(frame), frame / FRAME_RATE_HZ if self.conditions.moving else 0.0
         if self._last is None or self._last[0] != view:
             self._last = view, self._stage.expose(*view, self.model.multipath, self.model.scatter)
         return self._last[1]
 
     def truth(self, frame: int = 0) -> NDArray[np.float32]:
-        """Metres at the middle sample, unmirrored: NaN on edges, infinite for open sky."""
+        """Return unmirrored metres at the middle sample: NaN on edges, infinite for sky."""
         return self.exposure(frame).truth.copy()
 
     def packet(self, frame: int = 0) -> Packet:
@@ -84,11 +88,11 @@ class Simulator:
         return map(self.packet, range(count))
 
     def camera(self, frame: int = 0) -> Pose:
-        """Where the IR camera is at the frame's middle sample."""
+        """Return the IR camera's pose at the frame's middle sample."""
         return self._stage.camera(self.pose(frame), frame / FRAME_RATE_HZ)
 
     def color(self, frame: int = 0) -> ColorFrame:
-        """What the colour camera sees at the middle sample. It is stamped before the packet."""
+        """Return the colour camera's view at the middle sample. It is stamped before the packet."""
         camera, pose = ColorCamera.fitted(self.color_calibration), self.camera(frame)
         position = np.subtract(pose.position, pose.rotation @ camera.translation_m)
         pose, rays = replace(pose, position=tuple(position)), color_rays(camera)

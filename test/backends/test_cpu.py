@@ -78,7 +78,7 @@ def test_no_setting_or_kind_of_buffer_compiles_anything(decoder):
     assert [len(kernel.signatures) for kernel in kernels] == [1] * 4
 
 
-def test_each_product_is_the_same_alone(decoder):
+def test_each_product_is_the_same_when_made_alone(decoder):
     together = decoder.decode_products(scenes.awkward_packet(), PRODUCTS)
     for name in PRODUCTS:
         decoder.decode_products(bytes(PACKET_BYTES), ["points"])
@@ -94,7 +94,7 @@ def test_the_survey_is_that_of_the_last_frame_after_a_change_of_preset(decoder):
     assert decoder.survey.noise == MIN_NOISE
 
 
-def test_a_frame_outlives_the_next_decode(decoder):
+def test_the_next_decode_does_not_overwrite_a_frame(decoder):
     frame = decoder.decode(scenes.awkward_packet())
     kept = frame.depth.copy()
     decoder.decode(bytes(PACKET_BYTES))

@@ -104,7 +104,7 @@ def test_cuda_says_what_is_missing(host_cupy, state, cause):
         Decoder(scenes.CALIBRATION, Settings(cuda_device=1), "cuda")
 
 
-def test_cuda_without_cupy_names_the_extra_and_auto_goes_on(monkeypatch):
+def test_cuda_without_cupy_names_the_extra_and_auto_uses_the_cpu(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(UnavailableError, match=r"cupy cannot be imported.*cuda12"):
         Decoder(scenes.CALIBRATION, backend="cuda")

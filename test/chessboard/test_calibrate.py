@@ -86,7 +86,7 @@ def captures(waved, tmp_path_factory):
     return folder
 
 
-def test_iai_kinect2s_captures_will_do(cli, captures, tmp_path):
+def test_iai_kinect2s_captures_are_accepted(cli, captures, tmp_path):
     cli("calibrate", captures, *BOARD, "-o", tmp_path)
     user = load_user_calibration(tmp_path)
     assert user.intrinsics.fx == pytest.approx(370, rel=0.008)

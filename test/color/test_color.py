@@ -138,7 +138,7 @@ def small_jpeg():
         (lambda jpeg: small_jpeg(), "64x48"),
     ],
 )
-def test_a_bad_frame_is_named(change, cause):
+def test_a_bad_frame_is_refused_with_its_cause(change, cause):
     with pytest.raises(InputError, match=cause):
         decode_jpeg(change(scenes.room_color().data), False)
 
@@ -158,7 +158,7 @@ def test_without_simplejpeg_pillow_gives_the_same_picture(monkeypatch, full_size
     assert np.abs(fast[..., :3].astype(int) - plain[..., :3]).mean() < 1.5
 
 
-def test_padding_after_a_jpeg_is_passed_over():
+def test_padding_after_a_jpeg_is_ignored():
     jpeg = scenes.room_color().data
     np.testing.assert_array_equal(decode_jpeg(jpeg + bytes(8192), False), decode_jpeg(jpeg, False))
 
@@ -178,7 +178,7 @@ def test_saved_images_register_as_the_sensors_frames_do(camera):
         colorizer.products(made["color"][:100], depth, ["color_points"])
 
 
-def test_a_colour_pixel_and_its_point_lead_to_each_other(camera):
+def test_points_at_and_pixels_of_are_inverses(camera):
     colorizer = Colorizer(camera, LENS)
     truth, rays = view(colorizer.lens, colorizer.size, (0.052, 0, 0))
     pixels = np.array([[450, 270], [700, 100], [2, 2], [-50, 9000]])
@@ -283,7 +283,7 @@ def test_a_decoded_bag_has_the_colour_topics_and_their_frame(cli, color_path, tm
     assert [counts[name] for name in names] == [3, 2, 1]
 
 
-def test_depth_goes_on_past_bad_colour(cli, color_path, tmp_path):
+def test_bad_colour_does_not_stop_the_depth(cli, color_path, tmp_path):
     path = shutil.copytree(color_path, tmp_path / "r")
     (path / "frames/color/0000000000.jpg").write_bytes(b"text")
     decode = "decode", path, "--format", "numpy", "--overwrite", "-o", tmp_path / "o"

@@ -96,7 +96,7 @@ def test_one_bad_stamp_costs_its_own_frame_even_across_the_wrap(tmp_path, error)
     assert [color and color.sequence for _, color in pairs] == [0, None, 2, 3]
 
 
-def test_streams_far_apart_are_told_with_their_offset(cli, tmp_path):
+def test_streams_far_apart_are_reported_with_their_offset(cli, tmp_path):
     path = recording_of(tmp_path / "r", [0, 267], [8000, 8267])
     printed = cli("decode", path, "-o", tmp_path / "o", "--color", "--format", "ply", status=1)
     assert "+1.000 s" in printed and (tmp_path / "o/000001.ply").exists()

@@ -46,7 +46,7 @@ def test_a_still_camera_sees_further_and_with_less_noise():
     assert noises[1] < 0.5 * noises[0]
 
 
-def test_a_box_is_there_at_once_and_leaves_no_ghost():
+def test_a_box_appears_at_once_and_leaves_no_ghost():
     with_box = Simulator((*hall().scene, Box(Pose((0, 0, 8)), (1, 1, 0.3), 0.4)), 7)
     box = hall().truth() - with_box.truth() > 0.5
     frames = depths([*still()[:10], *(with_box.packet(n).data for n in range(20, 23)), still()[10]])
@@ -71,7 +71,7 @@ def test_motion_leaves_no_trail(motion):
     assert Truth(truth).phantoms(last) <= Truth(truth).phantoms(alone) + 20
 
 
-def test_the_past_is_dropped_on_a_gap_a_jump_a_calibration_or_a_reset():
+def test_history_is_dropped_on_a_gap_a_jump_a_calibration_or_a_reset():
     first, second = still()[:2]
     alone = depths([second], Settings())[0]
 
@@ -88,7 +88,7 @@ def test_the_past_is_dropped_on_a_gap_a_jump_a_calibration_or_a_reset():
     assert is_fresh(lambda decoder: [decoder.configure(each) for each in (Settings(), HISTORY)])
 
 
-def test_bands_share_no_past():
+def test_history_does_not_depend_on_the_number_of_threads():
     whole, banded = (depths(still()[:3], HISTORY.replace(threads=n))[-1] for n in (1, 7))
     np.testing.assert_array_equal(whole, banded)
 
@@ -127,7 +127,7 @@ def test_the_measurements_are_the_simulated_light():
     assert np.isnan(decoder.decode_products(packet[:USED_BYTES], ["ambient"])["ambient"]).all()
 
 
-def test_nine_sample_images_will_do_for_a_packet():
+def test_nine_sample_images_are_accepted_as_a_packet():
     decoder, samples = Decoder(scenes.CALIBRATION, backend="cpu"), unpack(scenes.awkward_packet())
     expected = decoder.decode(scenes.awkward_packet()).depth
     for given in (samples, np.nan_to_num(samples, nan=32767).reshape(9, 424, 512).astype(np.int16)):

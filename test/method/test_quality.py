@@ -65,7 +65,7 @@ def test_bright_pixels_are_as_independent_as_the_papers():
     assert np.abs(default[2:]).max() < 0.03
 
 
-def test_the_rates_count_what_they_say():
+def test_the_rates_are_right_on_a_known_image():
     truth = np.full((20, 40), 10.0)
     truth[:, 5:8], truth[:, 20:30], truth[:, 38:] = 2, 2, np.nan
     depth, confidence = truth.copy(), np.ones_like(truth)

@@ -64,7 +64,7 @@ def test_both_renderers_see_a_matte_wall_alike(mitsuba):
     np.testing.assert_allclose(traced.exposure().phasors, boxed.exposure().phasors, rtol=0.02)
 
 
-def test_a_table_fitted_from_little_agrees_with_ours_on_a_clean_signal(mitsuba, cli, tmp_path):
+def test_a_table_from_few_examples_agrees_with_ours_on_a_clean_signal(mitsuba, cli, tmp_path):
     cli("fit-table", "-o", tmp_path / "t.npz", "--seeds", 1, "--batches", 1)
     fitted = np.load(tmp_path / "t.npz")["planes"].reshape(4, -1).T.astype(int)
     cell, _ = table.locate(np.ones((3, 1)), np.array([2000.0]))
@@ -84,7 +84,7 @@ def test_the_table_favours_no_range():
     np.testing.assert_array_equal(moved[1], chances)
 
 
-def test_a_turning_camera_invents_little():
+def test_a_turning_camera_gives_few_phantoms():
     turning = Simulator(make_scene("room", 7), 7, IMPERFECT, conditions=Conditions(turn_rate=1))
     packet, exposure = turning.packet(), turning.exposure()
     default, paper = (
@@ -94,14 +94,14 @@ def test_a_turning_camera_invents_little():
     assert default["phantoms"] <= 100 < 500 < paper["phantoms"] and default["inliers"] > 0.9
 
 
-def test_what_no_shift_explains_is_blamed_on_motion():
+def test_motion_that_no_shift_undoes_is_flagged_as_motion():
     passing = Simulator(make_scene("room", 7), 7, IMPERFECT, conditions=Conditions(walker=1.2))
     blamed, truths = tuple(decode(passing.packet()))[1] == Flag.MOTION, passing.exposure().truths
     swept = np.abs(truths[0] - truths[2]) > 0.3
     assert blamed[swept].mean() > 0.25 and blamed[~swept].mean() < 0.02
 
 
-def test_a_markers_halo_is_flagged_but_not_the_wall_that_it_sticks_on():
+def test_a_markers_halo_is_flagged_but_not_the_wall_behind_it():
     for distance, least in ((1.5, 0.95), (2.98, 0.99)):
         marker = Box(Pose((0.2, 0, distance)), (0.04 * distance, 0.04, 0.01), 300)
         depth, flags = decode(Simulator((*wall(3), marker), model=IMPERFECT).packet())
@@ -109,7 +109,7 @@ def test_a_markers_halo_is_flagged_but_not_the_wall_that_it_sticks_on():
         assert (np.sum(flags == Flag.MULTIPATH) > 1000) == (distance < 2)
 
 
-def test_sun_is_met_where_it_falls():
+def test_noise_from_sunlight_is_handled_locally():
     sun = Conditions(sun=3)
     hall = Simulator(make_scene("hall", 7), 7, IMPERFECT, conditions=sun)
     assert sun.sunlit(7).mean() == pytest.approx(1 / 3, abs=0.01)
@@ -154,7 +154,7 @@ def test_exactly_the_pixels_without_depth_are_flagged(preset):
 @pytest.mark.parametrize(
     ("depth_m", "limit", "flag"), [(10, 8, Flag.OUT_OF_RANGE), (21, 18, Flag.ALIAS)]
 )
-def test_a_far_wall_is_flagged_as_such(depth_m, limit, flag):
+def test_a_far_wall_gets_the_flag_for_its_distance(depth_m, limit, flag):
     _, flags = decode(scenes.simulator("wall", 7, depth_m).packet(), Settings(max_depth=limit))
     assert np.mean(flags[150:250, 200:300] == flag) > 0.9
 

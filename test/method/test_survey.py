@@ -59,20 +59,20 @@ def decode(packet):
 
 @pytest.mark.parametrize("name", ["room", "hall"])
 @pytest.mark.parametrize("flaw", FLAWS)
-def test_a_listed_flaw_costs_nothing_and_is_understood(name, flaw):
+def test_a_modelled_flaw_is_fitted_and_costs_no_depth(name, flaw):
     packet = packet_of(name, FLAWS[flaw])
     assert inliers(name, packet) > ideal_inliers(name) - 0.015
     assert decode(packet)[2].sums_make_sense
 
 
-def test_row_noise_costs_little_and_is_no_foreign_light():
+def test_row_noise_costs_little_and_is_not_taken_for_foreign_light():
     packet = packet_of("hall", IDEAL.flawed().replace(row_noise=2))
     least = max(ideal_inliers("hall") - 0.125, inliers("hall", packet, "paper") + 0.1)
     assert inliers("hall", packet) > least and not decode(packet)[2].foreign
 
 
 @pytest.mark.parametrize("flaw", UNLISTED)
-def test_sums_that_make_no_sense_are_ignored(flaw):
+def test_sums_that_contradict_the_phasors_are_ignored(flaw):
     samples = unpack(packet_of("room", IDEAL))
     packet = pack(samples + UNLISTED[flaw](raw_phasors(samples)[:, None]))
     assert inliers("room", packet) > ideal_inliers("room") - 0.015
@@ -80,7 +80,7 @@ def test_sums_that_make_no_sense_are_ignored(flaw):
 
 
 @pytest.mark.parametrize("flaw", ["flickering pixels", "neighbours share noise"])
-def test_noise_of_another_kind_leaves_us_ahead_of_the_paper(flaw):
+def test_default_beats_paper_with_other_kinds_of_noise(flaw):
     noise = np.random.default_rng(1).normal(size=(3, 3, 424, 512))
     if flaw == "flickering pixels":
         packet = unpack(packet_of("hall", IDEAL)) + 200 * noise * ((ROWS * 37 + COLUMNS) % 101 == 0)
@@ -90,7 +90,7 @@ def test_noise_of_another_kind_leaves_us_ahead_of_the_paper(flaw):
     assert inliers("hall", pack(packet)) > inliers("hall", pack(packet), "paper") + 0.05
 
 
-def test_a_flawed_sensor_still_notices_another():
+def test_foreign_light_is_detected_on_a_flawed_sensor():
     scene, lit = scenes.simulator("room", 7).scene, Conditions(second_sensor=10)
     room = Simulator(scene, 7, IDEAL.flawed(), conditions=lit)
     for packet in room.packets(4):
@@ -100,7 +100,7 @@ def test_a_flawed_sensor_still_notices_another():
 
 
 @pytest.mark.parametrize(("scene", "valid"), [(wall(2), 0.995), (wall(0.2, 0), 0), ((), 0)])
-def test_a_blank_wall_a_covered_lens_and_the_sky_teach_no_nonsense(scene, valid):
+def test_featureless_scenes_do_not_mislead_the_survey(scene, valid):
     depth, flags, survey = decode(Simulator(scene, model=IDEAL.flawed()).packet())
     assert np.isfinite(depth).mean() == pytest.approx(valid, abs=0.003)
     assert survey.sums_make_sense and not (flags & (Flag.MOTION | Flag.FOREIGN_LIGHT)).any()
@@ -129,6 +129,6 @@ def test_check_recovers_what_the_simulator_put_in(cli, tmp_path, monkeypatch):
     assert Image.open("check.png").size == Image.open("check_2.png").size
 
 
-def test_check_names_another_sensor(cli, tmp_path):
+def test_check_reports_foreign_light(cli, tmp_path):
     cli("simulate", "-o", tmp_path / "r", "--frames", 2, "--second-sensor", 20)
     assert "Another sensor's light" in cli("check", tmp_path / "r", "-o", tmp_path / "c.png")

@@ -50,7 +50,7 @@ def test_a_walker_does_not_shift_a_still_room():
     assert not decode(simulator(walker=2).packet())[1].rate
 
 
-def test_samples_in_another_order_come_to_no_harm(monkeypatch):
+def test_turn_correction_does_no_harm_with_another_sample_order(monkeypatch):
     """As if a sensor took the first step of each frequency first."""
     moments = simulator(turn_rate=1.0).exposure().phasors
     shuffled = np.roll(moments[::-1], 1, axis=1)[[2, 0, 1]]
@@ -63,7 +63,7 @@ def test_samples_in_another_order_come_to_no_harm(monkeypatch):
     assert truth.phantoms(depth) <= 100
 
 
-def test_a_turn_leaves_nothing_behind_for_the_next_frame():
+def test_a_turn_does_not_affect_the_next_frame():
     decoder = Decoder(scenes.CALIBRATION, backend="cpu")
     before, _, after = (
         decoder.decode(each.packet())

@@ -37,7 +37,7 @@ def test_a_sample_beyond_the_codes_saturates():
 
 
 @pytest.mark.parametrize("size", [0, USED_BYTES - 1, PACKET_BYTES - 704, PACKET_BYTES + 1])
-def test_a_wrong_size_is_named(size):
+def test_a_wrong_packet_size_is_reported(size):
     with pytest.raises(InputError, match=f"{size} bytes"):
         unpack(bytes(size))
 
