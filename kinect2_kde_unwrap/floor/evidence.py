@@ -23,8 +23,6 @@ OFF_PLANE_M = 0.12
 OFF_PLANE_M_PER_M = 0.02
 # A plane with more than this share of the points below it is contradicted.
 MAX_BELOW_SHARE = 0.05
-# Tables, seats and a robot's load end within this distance.
-FURNITURE_REACH_M = 2.0
 # A plane carries the scene if this share of the points is above it, and half of those are beyond
 # this distance.
 MIN_STANDING_SHARE = 0.1
@@ -77,11 +75,11 @@ class Evidence:
     def is_contradicted(self) -> bool:
         return self._share(self.is_below) > MAX_BELOW_SHARE
 
-    @property
-    def may_be_furniture(self) -> bool:
-        """Only for a surface."""
+    @cached_property
+    def reach_m(self) -> float:
+        """The distance at which the surface ends. Only for a surface."""
         distances = np.sort(self._distances[self.is_patch])
-        return bool(distances[len(distances) * REACH_PERCENTILE // 100] < FURNITURE_REACH_M)
+        return float(distances[len(distances) * REACH_PERCENTILE // 100])
 
     @property
     def has_space_underneath(self) -> bool:

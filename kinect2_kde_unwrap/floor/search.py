@@ -23,10 +23,13 @@ PITCH_RANGE_RAD = (-0.3, 1.27)
 HEIGHT_SLACK_M = 0.12
 PITCH_SLACK_RAD = 0.2
 ROLL_SLACK_RAD = 0.7
-# A second surface this far below a small one is the floor, and the small one is furniture. Less is
-# a step down, and more is a flight of stairs.
+# Tables, seats and a robot's load end within this distance, and within this multiple of their
+# height. A surface that reaches farther above a lower one is a floor with a drop.
+FURNITURE_REACH_M = 2.0
+FURNITURE_REACH_PER_HEIGHT = 2.7
+# Their height lies in this range. Less is one step down, and more is a flight of stairs.
 FURNITURE_HEIGHT_RANGE_M = (0.25, 1.1)
-# That surface is sought at the height where most points lie within this span.
+# The floor under them is sought at the height where most points lie within this span.
 _LEVEL_SPAN_M = 0.08
 # How many planes are scored, and how many of the best are then fitted. More cost only time.
 _SCORED_PLANES = 96
@@ -67,12 +70,13 @@ class FloorSearch:
         found = plane and self.surface_near(plane)
         if not (plane and found and found.plane.is_near(plane)):
             return None
-        if not found.is_below.any() or not found.may_be_furniture:
+        if not found.is_below.any() or found.reach_m > FURNITURE_REACH_M:
             return found
         return self._floor_under(found, hint) or (None if found.has_space_underneath else found)
 
     def _floor_under(self, upper: Evidence, hint: MountHint) -> Evidence | None:
         least, most = FURNITURE_HEIGHT_RANGE_M
+        least = max(least, upper.reach_m / FURNITURE_REACH_PER_HEIGHT)
         gaps = np.sort(-upper.heights[(upper.heights < -least) & (upper.heights > -most)])
         if not gaps.size:
             return None

@@ -17,8 +17,8 @@ _SATURATED = int(Flag.SATURATED)
 _GLARE = int(Flag.MULTIPATH)
 
 
-def rim_depth(images: Images, first: int, step: int, available: int, any_surface: bool) -> float:
-    """The depth of the brightest rim pixel from `first` on; infinite if there is none."""
+def find_rim(images: Images, first: int, step: int, available: int, any_surface: bool) -> tuple:
+    """The IR value and depth of the brightest rim pixel from `first` on; or 0 and infinity."""
     depth, brightest = np.inf, 0.0
     for offset in range(min(rules.RIM_PIXELS, available)):
         i = first + offset * step
@@ -27,12 +27,12 @@ def rim_depth(images: Images, first: int, step: int, available: int, any_surface
         has_depth = images.confidence[i] > rules.RIM_CONFIDENCE and images.flags[i] != _SATURATED
         if is_rim and has_depth and images.best_depth[i] > 0 and images.ir[i] > brightest:
             depth, brightest = images.best_depth[i], images.ir[i]
-    return depth
+    return brightest, depth
 
 
 def rims_in_row(images: Images, y: int, start: int, end: int, any_surface: bool) -> tuple:
-    left = rim_depth(images, y * WIDTH + start - 1, -1, start, any_surface)
-    return left, rim_depth(images, y * WIDTH + end, 1, WIDTH - end, any_surface)
+    left = find_rim(images, y * WIDTH + start - 1, -1, start, any_surface)
+    return left, find_rim(images, y * WIDTH + end, 1, WIDTH - end, any_surface)
 
 
 def rims_in_column(images: Images, y: int, x: int, any_surface: bool) -> tuple:
@@ -41,20 +41,21 @@ def rims_in_column(images: Images, y: int, x: int, any_surface: bool) -> tuple:
         above -= 1
     while below < HEIGHT and images.flags[below * WIDTH + x] == _SATURATED:
         below += 1
-    upper = rim_depth(images, above * WIDTH + x, -WIDTH, above + 1, any_surface)
-    return upper, rim_depth(images, below * WIDTH + x, WIDTH, HEIGHT - below, any_surface)
+    upper = find_rim(images, above * WIDTH + x, -WIDTH, above + 1, any_surface)
+    return upper, find_rim(images, below * WIDTH + x, WIDTH, HEIGHT - below, any_surface)
 
 
 def run_depth(images: Images, y: int, start: int, end: int) -> float:
     """The depth of the saturated pixels from `start` to `end` in a row; infinite if unknown."""
     middle = (start + end) // 2
-    depth = min(rims_in_row(images, y, start, end, False))
-    if depth == np.inf:
-        depth = min(rims_in_column(images, y, middle, False))
-    if depth == np.inf:
+    brightness, depth = max(rims_in_row(images, y, start, end, False))
+    if not brightness:
+        brightness, depth = max(rims_in_column(images, y, middle, False))
+    if not brightness:
         # A near object is held by something. One that is enclosed is tape on the surface around it.
         around = rims_in_row(images, y, start, end, True) + rims_in_column(images, y, middle, True)
-        depth = min(around) if max(around) < np.inf else np.inf
+        if min(around)[0]:
+            brightness, depth = max(around)
     return depth
 
 
