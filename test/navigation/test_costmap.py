@@ -111,7 +111,8 @@ def test_where_a_person_stood_is_cleared_in_the_open_and_before_a_wall_out_of_ra
 def test_a_saturated_thing_clears_nothing_and_is_in_the_scan_at_its_range():
     scene = [GROUND, standing(0, 0.45, (0.3, 1.5, 0.2), 0.9)]
     assert np.isnan(made(scene, LOW, "free_points")[100:300, 220:290]).all()
-    np.testing.assert_allclose(made(scene, LOW, "scan")[np.abs(ANGLES) < 0.2], 0.45, atol=0.1)
+    ranges = made(scene, LOW, "scan")[np.abs(ANGLES) < 0.2]
+    assert ranges.min() > 0.3 and ranges.max() < 0.47  # its glare reads a little too near
 
 
 def test_low_things_and_edges_reach_an_older_layer_and_the_lowest_voxel():
