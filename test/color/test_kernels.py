@@ -64,6 +64,7 @@ def test_every_output_agrees_with_the_reference(monkeypatch, camera, full_size, 
     for name, array in actual.items():
         if array.dtype == np.uint8:
             tolerance = COLOR_TOLERANCES.get(name, 2 if camera is DISTORTED else 1)
+            assert abs(array.mean() - expected[name].mean()) < 0.03, f"{name} is biased"
         else:
             tolerance = {"depth_in_color_mm": 1, "positions": 1e-3}.get(name, 1e-5)
         close = np.isclose(np.float32(array), expected[name], 1e-6, tolerance, equal_nan=True)
