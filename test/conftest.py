@@ -15,7 +15,6 @@ from kinect2_kde_unwrap.transport import private_environment, profile_environmen
 from support import cupy_on_host, released, scenes, usb
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
-collect_ignore = [] if find_spec("launch_pytest") else ["ros/test_launch.py"]
 os.environ.update(private_environment())
 os.environ.update(profile_environment())
 # Spares the workers fresh pages for each large array, and BLAS threads that spin.
@@ -35,6 +34,19 @@ def pytest_configure(config):
         compileall.compile_dir(Path(kinect2_kde_unwrap.__file__).parent, quiet=2)
         for process in [subprocess.Popen([sys.executable, "-c", code]) for code in _FILL_CACHES]:
             process.wait()
+
+
+class _SkippedLaunchTests(pytest.Module):
+    def collect(self):
+        pytest.skip(f"{self.path.name} needs launch and launch_pytest, from a full ROS 2")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pycollect_makemodule(module_path, parent):
+    """Reports the launch tests as skipped where their imports would fail."""
+    if module_path.name == "test_launch.py" and not find_spec("launch_pytest"):
+        return _SkippedLaunchTests.from_parent(parent, path=module_path)
+    return None
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import pytest
 
 from kinect2_kde_unwrap import UnavailableError, extras, transport
 from kinect2_kde_unwrap.cli import doctor
+from kinect2_kde_unwrap.sensor import device
+from support import scenes
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -69,6 +72,20 @@ def test_setup_py_has_every_extra_and_a_missing_one_is_named(monkeypatch):
             monkeypatch.setitem(sys.modules, module, None)
             with pytest.raises(UnavailableError, match=f"'{name}'.* extra"):
                 extras.require(module)
+
+
+@pytest.mark.parametrize("version", ["BEFORE_0_2_1", "CURRENT"])
+def test_the_shim_compiles_and_defines_each_function_that_python_calls(tmp_path, version):
+    scenes.need_compiler()
+    if not Path("/usr/include/libusb-1.0").is_dir():
+        pytest.skip("needs libusb-1.0-0-dev")
+    flags = "-std=c++11", "-Wall", "-Werror", f"-D{version}", f"-I{ROOT / 'test/support'}"
+    subprocess.run(["g++", *flags, "-c", device.SHIM_SOURCE, "-o", tmp_path / "o"], check=True)
+    symbols = subprocess.check_output(["nm", tmp_path / "o"], text=True)
+    called = set(re.findall(r"\bk2_\w+", Path(device.__file__).read_text()))
+    of_first_release = {"k2_open", "k2_read"}  # called only in a shim that was built back then
+    assert called - of_first_release == set(re.findall(r" T (k2_\w+)", symbols))
+    assert ("setLedStatus" in symbols) == (version == "CURRENT")
 
 
 def test_only_dead_segments_of_our_size_are_removed(tmp_path):

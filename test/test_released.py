@@ -1,77 +1,104 @@
-"""What was written with the released version, or against it, still works."""
+"""What was written with a released version, or against it, still works."""
 
 import json
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from kinect2_kde_unwrap import Decoder, Settings, messages, open_recording
+from kinect2_kde_unwrap import Decoder, Settings, open_recording
 from kinect2_kde_unwrap.backends.reference import agreement
-from kinect2_kde_unwrap.bridge_options import BridgeOptions
-from kinect2_kde_unwrap.cli.main import make_parser
-from kinect2_kde_unwrap.parameter_files import read_unwrap_parameters, split_parameters
-from support import released
+from kinect2_kde_unwrap.bridge_options import BridgeOptions, ColorOptions
+from kinect2_kde_unwrap.parameter_files import read_sections, split_parameters, values_for_node
+from support import interface, released
 
-MAKE = """
-import dataclasses, json
-from kinect2_kde_unwrap import Settings, messages
-from kinect2_kde_unwrap.bridge_options import BridgeOptions
-from kinect2_kde_unwrap.cli.main import main, make_parser
-from kinect2_kde_unwrap.parameter_files import UnwrapOptions
+ROOT = Path(__file__).resolve().parents[1]
+# The reference back end, so that no released version has to compile its kernels.
+MAKE_FILES = """
+from kinect2_kde_unwrap.cli.main import main
 for kind in ("directory", "bag --storage mcap", "bag --storage sqlite3"):
-    main(f"simulate --frames 2 -o made/{kind.split()[-1]} --format {kind}".split())
+    assert not main(f"simulate --frames 2 -o made/{kind.split()[-1]} --format {kind}".split())
 paper = "--backend reference --preset paper --radius 1"
-main(f"decode made/mcap -o made/out --format numpy --frames 1 {paper}".split())
-dump = dataclasses.asdict(UnwrapOptions()) | dataclasses.asdict(Settings())
-open("made/dump.yaml", "w").write(json.dumps({"/kinect2/unwrap": {"ros__parameters": dump}}))
-commands = make_parser()._subparsers._group_actions[0].choices
-flags = {name: list(parser._option_string_actions) for name, parser in commands.items()}
-names = list(Settings.specs()), list(BridgeOptions.specs())
-print(json.dumps([flags, *names, messages.PRODUCT_TOPICS]))
+assert not main(f"decode made/mcap -o made/out --format numpy --frames 1 {paper}".split())
 """
 
 
+@pytest.fixture(scope="module", params=released.COMMITS)
+def release(request, tmp_path_factory):
+    """The folder of one released version."""
+    return released.check_out(tmp_path_factory.mktemp(request.param), request.param)
+
+
 @pytest.fixture(scope="module")
-def interface(released_path):
+def names(release):
+    return json.loads(released.run(release, Path(interface.__file__).read_text()))
+
+
+@pytest.fixture(scope="module")
+def made(release):
+    """The folder of the files that the released version wrote."""
     pytest.importorskip("rosbags", reason="needs rosbags")
-    return json.loads(released.run(released_path, MAKE).splitlines()[-1])
+    released.run(release, MAKE_FILES)
+    return release / "made"
 
 
-def test_its_flags_settings_and_topics_are_all_there(interface):
-    flags, settings, bridge, topics = interface
-    commands = make_parser()._subparsers._group_actions[0].choices
-    for name, its in flags.items():
-        assert set(its) <= set(commands[name]._option_string_actions)
-    assert list(Settings.specs())[: len(settings)] == settings
-    assert list(BridgeOptions.specs())[: len(bridge)] == bridge
-    assert topics.items() <= messages.PRODUCT_TOPICS.items()
+def accepts_the_same_calls(old, new):
+    old_positions, new_positions = (
+        [name for name, is_positional, _ in each if is_positional] for each in (old, new)
+    )
+    old_required, new_required = (
+        {name for name, _, is_required in each if is_required} for each in (old, new)
+    )
+    return (
+        new_positions[: len(old_positions)] == old_positions
+        and {name for name, *_ in old} <= {name for name, *_ in new}
+        and new_required <= old_required
+    )
+
+
+def test_its_python_names_exist_and_take_the_same_arguments(names):
+    assert "Decoder.decode_products" in names["python"]
+    found = {name: interface.find(name) for name in names["python"]}
+    missing = [name for name, value in found.items() if value is interface.MISSING]
+    changed = [
+        name
+        for name, old in names["python"].items()
+        if not accepts_the_same_calls(old, interface.parameters(found[name]))
+    ]
+    assert (missing, changed) == ([], [])
+
+
+def test_its_flags_parameters_topics_and_launch_arguments_exist(names):
+    for kind, current in interface.other_names(ROOT).items():
+        assert names["other"][kind], kind
+        assert not set(names["other"][kind]) - set(current), kind
 
 
 @pytest.mark.parametrize("kind", ["directory", "mcap", "sqlite3"])
-def test_its_recordings_open_whole_and_paper_gives_its_depth(interface, released_path, kind):
-    recording = open_recording(released_path / "made" / kind)
+def test_its_recordings_open_whole_and_paper_gives_its_depth(made, kind):
+    recording = open_recording(made / kind)
     decoder = Decoder(recording.calibration, Settings.preset("paper", radius=1), "cpu")
     _, depth = (decoder.decode(packet).depth for packet in recording)
-    assert agreement(depth, np.load(released_path / "made/out/000001.npz")["depth"]) > 0.999
+    assert agreement(depth, np.load(made / "out/000001.npz")["depth"]) > 0.999
 
 
-def test_its_parameter_files_load(interface, released_path):
-    for name in ("made/dump.yaml", "config/kinect2.yaml", "config/navigation.yaml"):
-        values = read_unwrap_parameters(released_path / name)
+def test_its_parameter_files_load(names, release):
+    shipped = [file for file in release.glob("config/*.yaml") if "nav2" not in file.name]
+    for file in (release / "defaults.yaml", *shipped):
+        sections = read_sections(file)
+        values = values_for_node(sections, "/kinect2/unwrap")
         options, settings = split_parameters(values)
+        assert values, file
         for key, value in values.items():
-            assert np.array_equal((vars(options) | vars(settings))[key], value)
+            assert np.array_equal((vars(options) | vars(settings))[key], value), (file, key)
+        BridgeOptions().replace(**values_for_node(sections, "/kinect2/bridge"))
+        ColorOptions().replace(**values_for_node(sections, "/kinect2/color"))
 
 
-def test_its_output_is_scored_and_replaced_but_not_a_file_added_since(
-    interface, released_path, cli, tmp_path
-):
-    recording, out = (
-        released_path / "made/directory",
-        shutil.copytree(released_path / "made/out", tmp_path / "o"),
-    )
+def test_its_output_is_scored_and_replaced_but_not_a_file_added_since(made, cli, tmp_path):
+    recording, out = made / "directory", shutil.copytree(made / "out", tmp_path / "o")
     assert "old" in cli(
         "evaluate", recording, "-m", "default", "--frames", 1, "--depth", f"old={out}"
     )
@@ -82,12 +109,15 @@ def test_its_output_is_scored_and_replaced_but_not_a_file_added_since(
     cli(*decode)
 
 
-def test_its_documented_programs_run(interface, released_path, tmp_path, monkeypatch):
-    (tmp_path / "hall").symlink_to(released_path / "made/directory")
+def test_its_documented_programs_run(release, made, color_path, cli, tmp_path, monkeypatch):
+    (tmp_path / "hall").symlink_to(made / "directory")
+    (tmp_path / "rgbd").symlink_to(color_path)
     monkeypatch.chdir(tmp_path)
-    programs = re.findall(
-        r"(?s)```python\n(.*?)```", (released_path / "docs/reference.md").read_text()
-    )
-    assert len(programs) == 2
+    text = "".join(page.read_text() for page in release.glob("docs/*.md"))
+    if "rgbd_frames" in text:
+        cli("decode", "rgbd", "-o", "rgbd_frames", "--format", "numpy")
+    programs = re.findall(r"(?s)```python\n(.*?)```", text)
+    assert len(programs) >= 2
     for program in programs:
-        exec(program, {})
+        if "LiveSensor" not in program:  # it needs a sensor
+            exec(program, {})

@@ -1,4 +1,4 @@
-"""The released version, from this repository's history."""
+"""The released versions, from this repository's history."""
 
 import subprocess
 import sys
@@ -6,14 +6,15 @@ from pathlib import Path
 
 import pytest
 
-COMMIT = "cdc81e8"
+# Oldest first. Their output folders have markers of versions 1, 2 and 3.
+COMMITS = ("cdc81e8", "35ffbf1", "e6f71f9")
 
 
-def check_out(folder):
+def check_out(folder, commit=COMMITS[0]):
     root = Path(__file__).resolve().parents[2]
     try:
         archive = subprocess.run(
-            ["git", "-C", root, "archive", COMMIT], capture_output=True, check=True
+            ["git", "-C", root, "archive", commit], capture_output=True, check=True
         )
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("needs git and the repository's history")
