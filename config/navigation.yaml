@@ -6,6 +6,16 @@
     cloud_row_stride: 3
     cloud_organized: false
     max_rate: 10.0
+    # The robot's frame on the floor, such as base_footprint. If it is set, TF gives the mount at each
+    # packet's stamp, in place of the mount_ values below.
+    base_frame: ""
+    # The robot's own parts in view: x_min, x_max, y_min, y_max, z_min, z_max of each box, in metres.
+    # For example, a deck 0.3 m high that reaches 0.4 m ahead:
+    # body_boxes: [-0.2, 0.4, -0.2, 0.2, 0.0, 0.3]
+    # What the robot can drive over: metres up, metres down, and radians.
+    max_step: 0.02
+    max_drop: 0.095
+    max_slope: 0.22
     # The floor is found without these. Set mount_roll if the sensor is upside down (3.14) or in
     # portrait (1.57 with its right side down), and the others if the robot may start with no
     # floor in view.

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from .color import ColorCamera
 from .messages import OPTICAL_FRAME
 from .options import Options, option
-from .parameter_files import CalibratedOptions
+from .parameter_files import AUTOSTART_HELP, CalibratedOptions
 from .products.colorizer import Colorizer
 from .sensor.calibration import Intrinsics
 from .sensor.device import EXPOSURE_MODES
@@ -46,6 +46,7 @@ class BridgeOptions(Options):
     led_0: int = option(-1, "device: brightness of the first LED; -1 leaves it", -1, 1000)
     led_1: int = option(-1, "device: brightness of the second LED; -1 leaves it", -1, 1000)
     color_frame_id: str = option("", "Frame of the colour images; empty derives it from frame_id")
+    autostart: bool = option(True, AUTOSTART_HELP)
 
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
         "serial lazy led_0 led_1": {"source": ("device",)},

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
@@ -22,6 +23,9 @@ _NUMBER_PATTERN = re.compile(r"\s*[-+]?\d{1,15}(\.\d{0,20})?\s*")
 Sections = dict[str, dict[str, Any]]
 # Prefixes of the parameters that ROS itself gives to every node.
 ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides")
+AUTOSTART_HELP = "Activate at start; false waits for a lifecycle manager"
+# The unwrap node's parameters that need a ROS graph.
+_GRAPH_PARAMETERS = ("base_frame", "autostart")
 # What to use in place of each of iai_kinect2's parameters.
 IAI_NAMES = {
     "base_name": "the launch argument 'namespace'",
@@ -65,6 +69,10 @@ class UnwrapOptions(CalibratedOptions):
     )
     max_rate: float = option(0.0, "Most frames a second to decode; 0 is all", 0, 1000)
     lazy: bool = option(False, "Subscribe to the packets only while an output is read")
+    base_frame: str = option(
+        "", "The robot's frame on the floor. If set, TF gives the mount at each packet's stamp"
+    )
+    autostart: bool = option(True, AUTOSTART_HELP)
 
 
 def foreign_name(name: str, known: Iterable[str]) -> str:
@@ -78,7 +86,12 @@ def as_given(value: Any, spec: Spec) -> Any:
     """Convert a value from YAML to the type of its parameter, where the intent is clear.
 
     YAML reads an unquoted serial number or folder name as a number, and a quoted number as text.
+    ROS passes a list of both whole and decimal numbers as text.
     """
+    if isinstance(spec.default, tuple) and isinstance(value, str):
+        with suppress(ValueError):
+            if listed := re.fullmatch(r"\s*\[(.*)\]\s*", value):
+                return [float(item) for item in listed[1].split(",")] if listed[1].strip() else []
     if (
         type(spec.default) in (int, float)
         and isinstance(value, str)
@@ -190,9 +203,15 @@ def read_node_parameters(path: Path, **others: Mapping[str, Spec]) -> dict[str, 
     if is_ambiguous or not any(patterns.values()):
         raise InputError(f"{path} must have one section for 'unwrap'; it has {', '.join(sections)}")
     all_names = {name: spec for known in nodes.values() for name, spec in known.items()}
-    return {
+    by_node = {
         node: _node_values(path, sections, patterns[node], nodes[node], all_names) for node in nodes
     }
+    for name in _GRAPH_PARAMETERS:
+        default = all_names[name].default
+        if by_node["unwrap"].get(name, default) != default:
+            message = f"{path}: {name} has no effect outside the ROS node"
+            warnings.warn(message, InputWarning, stacklevel=2)
+    return by_node
 
 
 def _node_values(

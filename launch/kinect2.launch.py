@@ -59,6 +59,7 @@ ARGUMENTS = {
     "publish_tf": Argument("true", "Publish the transform from <namespace>_link", BOOLEAN),
     "rviz": Argument("false", "Start RViz", BOOLEAN),
     "use_sim_time": Argument("false", "Follow /clock", BOOLEAN),
+    "autostart": Argument("true", "false leaves activation to a lifecycle manager", BOOLEAN),
 }
 IAI_TOPICS = [
     ("depth/image_rect_raw", "sd/image_depth_rect"),
@@ -96,6 +97,7 @@ class Config(NamedTuple):
     publish_tf: bool
     rviz: bool
     use_sim_time: bool
+    autostart: bool
     frame_prefix: str
     sections: Sections  # the content of `params_file`
 
@@ -176,7 +178,11 @@ def _node_parameters(config: Config) -> dict[str, dict[str, Any]]:
         values |= {key: value for key, value in arguments.items() if value not in UNSET_VALUES}
         if name == "color" and not config.publish_tf:
             values["publish_tf"] = False
+        if name != "color" and not config.autostart:
+            values["autostart"] = False
         for key, value in values.items():
+            if value == []:  # launch rejects an empty list, and the nodes accept it as text
+                values[key] = "[]"
             if isinstance(value, dict):
                 raise InputError(f"{config.params_file}: {key} must be one value, not a mapping")
         by_node[name] = values

@@ -88,7 +88,3 @@ class MountHint(NamedTuple):
     def floor(self) -> Floor:
         """The floor that it describes, with 0 for what is unknown."""
         return Floor.of_mount(self.height_m or 0.0, self.pitch or 0.0, self.roll)
-
-
-def hinted_floor(settings: Settings) -> Floor:
-    return MountHint.of(settings).floor

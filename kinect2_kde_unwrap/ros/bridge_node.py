@@ -18,9 +18,10 @@ from ..messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC, PACK
 from ..sensor.calibration import Calibration
 from ..sensor.clock import lost_by_sequence
 from ..sensor.packet import Packet
-from .bridge.sources import Source, open_source
-from .plumbing.base_node import BaseNode, Change, Report
+from .bridge.sources import open_source
+from .plumbing.base_node import Change, Report
 from .plumbing.conversion import LATCHED, build, stream_qos
+from .plumbing.managed_node import ManagedNode
 from .plumbing.process import run
 
 # A pause that lets a new calibration reach the subscribers before the packets that need it.
@@ -31,7 +32,7 @@ _DEPTH = False
 _COLOR = True
 
 
-class BridgeNode(BaseNode):
+class BridgeNode(ManagedNode):
     SPECS = BridgeOptions.specs()
 
     def __init__(self, node_name: str = "bridge", **node_options: Any) -> None:
@@ -42,7 +43,7 @@ class BridgeNode(BaseNode):
         self.options.warn_of_idle()
         for name, value in asdict(self.options).items():
             self.declare({name: value}, read_only=name not in LIVE_BRIDGE_OPTIONS)
-        source = open_source(self.options)
+        self._source = open_source(self.options)
 
         self._packets = self.publisher(Image, PACKET_TOPIC, stream_qos())
         self._streams = [self._packets]
@@ -69,12 +70,18 @@ class BridgeNode(BaseNode):
         # middle.
         self.every_second(lambda: self._publish_calibration(repeat=True))
         self.stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run_source, args=[source], daemon=True)
-        self._thread.start()
+        self._thread: threading.Thread | None = None
+
+    def update_activity(self) -> None:
+        self._stop_source()
+        if self.is_active:
+            self._state = (DiagnosticStatus.WARN, "starting")
+            self.stopping.clear()
+            self._thread = threading.Thread(target=self._run_source, daemon=True)
+            self._thread.start()
 
     def destroy_node(self) -> None:
-        self.stopping.set()
-        self._thread.join()
+        self._stop_source()
         super().destroy_node()
 
     def report(self) -> Report:
@@ -174,16 +181,21 @@ class BridgeNode(BaseNode):
             self.stopping.wait(_CALIBRATION_DELAY_S)
 
     def _publish_calibration(self, repeat: bool = False) -> None:
-        if self._calibration is None:
+        if self._calibration is None or not self.is_active:
             return
         header = build.header(self.now_ns(), self.options.frame_id)
         made = build.calibration(header, self._calibration, self._color_calibration)
         for topic, message in made.items():
             self._calibration_outputs[topic].publish(message, repeat)
 
-    def _run_source(self, source: Source) -> None:
+    def _stop_source(self) -> None:
+        self.stopping.set()
+        if self._thread:
+            self._thread.join()
+
+    def _run_source(self) -> None:
         try:
-            source(self)
+            self._source(self)
         except Exception as error:  # otherwise the thread would end unnoticed
             cause = str(error) if isinstance(error, Kinect2Error) else repr(error)
             self._state = (DiagnosticStatus.ERROR, cause)

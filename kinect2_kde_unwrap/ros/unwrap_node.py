@@ -6,17 +6,17 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticStatus
 from numpy.typing import NDArray
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from .. import messages
 from ..color.pairing import PairedRateLimit
 from ..errors import InputError
-from ..floor.plane import hinted_floor
+from ..floor.plane import MountHint
 from ..messages import EXTRA_TOPICS, INFO_TOPICS, PACKET_TOPIC, PRODUCT_TOPICS
 from ..method.flags import Flag
 from ..method.survey import Survey
+from ..navigation.layout import SCAN_MIN_RANGE_M
 from ..parameter_files import UnwrapOptions, split_parameters
 from ..pipeline import Products
 from ..products.table import NAVIGATION_PRODUCTS, PRODUCTS, needs_depth
@@ -26,10 +26,11 @@ from ..sensor.geometry import camera_of
 from ..sensor.packet import Packet
 from ..settings import Settings
 from .plumbing import camera_info
-from .plumbing.base_node import BaseNode, Change, Report
+from .plumbing.base_node import Change, Report
 from .plumbing.conversion import build, stream_qos
 from .plumbing.frames import TransformPublisher
 from .plumbing.job_queue import JobQueue
+from .plumbing.managed_node import ManagedNode
 from .plumbing.process import run
 from .plumbing.publishers import InfoPublishers, ProductPublishers
 from .plumbing.topics import Input
@@ -41,6 +42,8 @@ from .unwrap.configuration import (
     placeholder_calibration,
     user_calibration,
 )
+from .unwrap.health import Health
+from .unwrap.mount import Mount, MountLookup, import_tf2
 from .unwrap.statistics import Statistics
 from .unwrap.thread_count import ThreadCountSelector
 
@@ -53,11 +56,6 @@ _MAX_QUEUE_WAIT_S = 0.12
 _TF_HISTORY_DEPTH = 30
 # The diagnostics estimate pixel shares from every n-th row, to save time.
 _SHARE_ROW_STEP = 8
-# The diagnostic warning for each floor source that is only a fallback.
-_NO_FLOOR = {
-    "none": "no floor found, so all that is seen is marked; set mount_height and mount_pitch",
-    "hints": "no floor found that fits mount_height, mount_pitch and mount_roll; using those",
-}
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class _Job:
     calibration: Calibration
 
 
-class UnwrapNode(BaseNode):
+class UnwrapNode(ManagedNode):
     SPECS = UnwrapOptions.specs() | Settings.specs()
 
     def __init__(self, node_name: str = "unwrap", **node_options: Any) -> None:
@@ -81,6 +79,9 @@ class UnwrapNode(BaseNode):
         options, settings = split_parameters(given)
         self.declare(asdict(options) | asdict(settings))
         self._statistics = Statistics()
+        self._health = Health()
+        self._mount_lookup = MountLookup(import_tf2()) if options.base_frame else None
+        self._tf_inputs: list[Input] = []
         self._rate_limit = PairedRateLimit()
         self._thread_count = ThreadCountSelector()
         self._products = ProductPublishers(self, PRODUCT_TOPICS | EXTRA_TOPICS)
@@ -109,31 +110,34 @@ class UnwrapNode(BaseNode):
         self._products.close()
         super().destroy_node()
 
+    def update_activity(self) -> None:
+        self._statistics.resume()
+        self.update_subscriptions()
+
     def update_subscriptions(self) -> None:
-        self._input.set_enabled(self._needs_packets())
+        needs_tf = self.is_active and bool(self._configuration.options.base_frame)
+        if needs_tf and self._mount_lookup and not self._tf_inputs:
+            self._tf_inputs = self._mount_lookup.subscribe(self)
+        for each in self._tf_inputs:
+            each.set_enabled(needs_tf)
+        needs_packets = self._needs_packets()
+        self._input.set_enabled(needs_packets)
+        if not needs_packets:
+            self._health.reset()
+        elif self._health.has_new_problem:
+            self.report_now()
         # With `max_rate`, prefer the packets that have a colour frame while the colour node
         # registers depth. It subscribes to the unrectified camera info during that time.
-        is_limited = bool(self._configuration.options.max_rate)
+        is_limited = self.is_active and bool(self._configuration.options.max_rate)
         self._colors.set_enabled(is_limited and self._unrectified_info.has_subscribers)
         super().update_subscriptions()
 
     def report(self) -> Report:
         level, summary, values = self._statistics.report(
-            self._worker.queue.skipped, self._needs_packets()
+            self._worker.queue.skipped, self._needs_packets(), self._health.report()
         )
-        decoder = self._configuration.decoder
         values["uncompressed_frames"] = self._products.skipped
-        if NAVIGATION_PRODUCTS.intersection(self._products.subscribed()):
-            floor = decoder.floor
-            values["floor"] = decoder.floor_source
-            if floor:
-                values |= {
-                    "floor_height": floor.height_m,
-                    "floor_pitch": floor.pitch,
-                    "floor_roll": floor.roll,
-                }
-            if level == DiagnosticStatus.OK and decoder.floor_source in _NO_FLOOR:
-                level, summary = DiagnosticStatus.WARN, _NO_FLOOR[decoder.floor_source]
+        decoder = self._configuration.decoder
         calibrated = bool(self._tracker.calibration)
         return level, summary, {"backend": decoder.backend, "calibrated": calibrated, **values}
 
@@ -141,10 +145,14 @@ class UnwrapNode(BaseNode):
         old = self._configuration
         new, values = old.changed(changes)
         self._tracker.check(new.user)
+        lookup = self._mount_lookup
+        if new.options.base_frame and not lookup:
+            lookup = MountLookup(import_tf2())
 
         def apply() -> None:
             if new.decoder is not old.decoder:
                 self.get_logger().info(f"back end {new.decoder.describe()}")
+            self._mount_lookup = lookup
             self._configuration = new
             self._tracker.set_user(new.user)
             if new.options.input_reliability != old.options.input_reliability:
@@ -154,6 +162,8 @@ class UnwrapNode(BaseNode):
         return values, apply
 
     def _needs_packets(self) -> bool:
+        if not self.is_active:
+            return False
         if not self._configuration.options.lazy:
             return True
         return bool(
@@ -195,8 +205,12 @@ class UnwrapNode(BaseNode):
         """Decode one packet and publish its products. Runs on the worker thread."""
         subscribed = self._products.subscribed()
         began = time.monotonic()
-        products = self._decode(job, subscribed) if subscribed else None
+        mount = self._mount(job) if needs_depth(*subscribed) else Mount()
+        products = self._decode(job, subscribed, mount) if subscribed else Products()
         decoded = time.monotonic()
+        if not self.is_active:
+            return
+        withheld = self._assess(products, mount)
         lens = job.calibration.intrinsics
         if self._infos.has_subscribers:
             self._infos.publish(build.rectified_info(job.header, lens.to_ros()))
@@ -204,7 +218,9 @@ class UnwrapNode(BaseNode):
             self._unrectified_info.publish(build.info(job.header, lens.to_ros()))
         if products:
             for name in subscribed:
-                self._products.publish(name, self._message(job, name, products), products[name])
+                if name not in withheld:
+                    message = self._message(job, name, products, mount)
+                    self._products.publish(name, message, products[name])
             now = time.monotonic()
             flags = products.get("flags")
             if flags is not None and job.configuration.decoder.backend == "cpu":
@@ -221,17 +237,43 @@ class UnwrapNode(BaseNode):
                 **({} if flags is None else _sensor_measures(products.survey)),
             )
 
-    def _message(self, job: _Job, name: str, products: Products) -> Any:
+    def _mount(self, job: _Job) -> Mount:
+        base_frame = job.configuration.options.base_frame
+        if not (base_frame and self._mount_lookup):
+            return Mount()
+        return self._mount_lookup.at(base_frame, job.header.frame_id, job.packet.stamp_ns)
+
+    def _assess(self, products: Products, mount: Mount) -> set[str]:
+        """Record the frame's problems, and return the products that must not be published.
+
+        Nav2 takes any message as proof that the sensor works, and stops the robot without them.
+        """
+        warning = mount.problem or products.navigation.warning
+        if NAVIGATION_PRODUCTS.isdisjoint(products):
+            self._health.add(products.blindness, warning, None)
+            return set()
+        can_clear = products.navigation.can_clear and not mount.problem
+        self._health.add(
+            products.blindness, warning, products.navigation._replace(can_clear=can_clear)
+        )
+        if can_clear:
+            return set()
+        self.warn_throttled(f"a frame clears no space: {warning}")
+        # If no floor was ever found, the scan still has ranges, which localisation can use.
+        has_ranges = "scan" in products and np.isfinite(products["scan"]).any()
+        return {"free_points"} if has_ranges and not mount.problem else {"free_points", "scan"}
+
+    def _message(self, job: _Job, name: str, products: Products, mount: Mount) -> Any:
         """Build a product's message. For the scan, also publish the transform to its frame."""
         if name != "scan":
             return build.product(job.header, name, products[name])
         settings = job.configuration.settings
         level = messages.level_frame_id(job.header.frame_id)
-        axes = (products.floor or hinted_floor(settings)).axes
+        axes = (products.floor or MountHint.of(settings, mount.pose).floor).axes
         self._level_frame.send(lambda tf: tf.transform(job.header, level, axes.T, np.zeros(3)))
-        return build.scan(job.header, products[name], settings.min_depth, settings.max_depth)
+        return build.scan(job.header, products[name], SCAN_MIN_RANGE_M, settings.max_depth)
 
-    def _decode(self, job: _Job, subscribed: list[str]) -> Products:
+    def _decode(self, job: _Job, subscribed: list[str], mount: Mount) -> Products:
         decoder = job.configuration.decoder
         settings = self._thread_count.settings_for(job.configuration.settings)
         if decoder.settings is not settings or decoder.calibration is not job.calibration:
@@ -242,7 +284,7 @@ class UnwrapNode(BaseNode):
             name: self._products.buffer(name, *PRODUCTS.layout(name, settings)) for name in names
         }
         backend = decoder.backend
-        products = decoder.decode_products(job.packet, names, out)
+        products = decoder.decode_products(job.packet, names, out, mount.pose)
         if decoder.backend != backend:
             self.get_logger().error(f"back end is now {decoder.describe()}")
         return products

@@ -40,6 +40,7 @@ def test_components_share_an_executor_load_and_unload(graph, hall_path):
 
         components.unload(near)
         graph.wait(lambda: graph.node.count_publishers("near") == 0)
+        graph.wait(lambda: graph.node.count_publishers("near/transition_event") == 0)
         assert np.nanmax(pixels(graph.next_message("far"))) > 14
         with pytest.raises(InputError, match="no component has id"):
             components.unload(near)

@@ -74,6 +74,22 @@ def played(graph, exit_codes, tmp_path):
     return launching(graph, exit_codes, play=tmp_path / "bag", lazy=True, composed=True)
 
 
+@launch_pytest.fixture(params=["auto", "true", "false"])
+def managed(request, graph, exit_codes, hall_path, tmp_path):
+    (file := tmp_path / "p.yaml").write_text("unwrap: {ros__parameters: {body_boxes: []}}")
+    arguments = {"recording": hall_path, "params_file": file, "composed": request.param}
+    return launching(graph, exit_codes, autostart=False, **arguments)
+
+
+@pytest.mark.launch(fixture=managed)
+def test_without_autostart_the_nodes_wait_to_be_activated(graph):
+    for node in ("bridge", "unwrap"):
+        assert graph.state(node) == "unconfigured"
+        assert graph.transition(node, "configure") and graph.transition(node, "activate")
+    assert graph.next_message("costmap/obstacle_points").width
+    assert not graph.get("body_boxes")[0]
+
+
 @pytest.mark.launch(fixture=played)
 def test_a_bag_is_played_once_the_nodes_are_ready(graph, exit_codes):
     graph.wait(lambda: graph.listen("depth/image_rect"))

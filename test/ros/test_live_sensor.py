@@ -182,3 +182,14 @@ def test_the_released_shim_streams_is_replugged_and_stops(bench, released_path, 
     bench.set("stalled")
     bench.says("sends nothing")
     bridge.stop()
+
+
+def test_deactivating_stops_the_sensor_and_activating_starts_it(graph, bench):
+    bench.set("plugged")
+    bridge = bench.start()
+    assert bench.streams()
+    assert graph.transition("bridge", "deactivate") and bench.commands()[-1] == "stop"
+    assert graph.transition("bridge", "activate")
+    bench.says("streaming")
+    assert bench.streams() and bench.commands()[-1] != "stop"
+    bridge.stop()

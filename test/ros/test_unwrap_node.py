@@ -319,6 +319,7 @@ def test_the_scan_is_in_a_level_frame_and_the_floor_in_the_diagnostics(graph):
     graph.calibrate(scenes.CALIBRATION)
     (scan,) = graph.decode(packet := room.packet().data, "scan")
     assert (scan.header.frame_id, scan.range_max) == ("eye_level_frame", 12)
+    assert scan.range_min == pytest.approx(0.1)
     assert round((scan.angle_max - scan.angle_min) / scan.angle_increment) + 1 == len(scan.ranges)
     assert 8 < scan.ranges[240] < 11.1
     report = graph.diagnosis(
@@ -328,3 +329,5 @@ def test_the_scan_is_in_a_level_frame_and_the_floor_in_the_diagnostics(graph):
     assert found == pytest.approx([0.7, 0.3, 0.1], abs=0.02)
     assert graph.set(mount_roll=3.14).successful
     graph.diagnosis("unwrap", lambda r: "no floor" in r["summary"], lambda: graph.send(packet))
+    (scan,) = graph.decode(packet, "scan")  # kept for localisation
+    assert np.isfinite(pixels(scan)).any()

@@ -10,6 +10,8 @@ import time
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState, GetState
 from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
@@ -20,6 +22,7 @@ from kinect2_kde_unwrap.ros.plumbing.conversion import LATCHED, build, stream_qo
 
 # Only a hang reaches this; it leaves room for a first compile on a slow machine.
 PATIENCE_S = float(os.environ.get("TEST_PATIENCE_S", 120))
+LEVELS = {b"\0": "OK", b"\1": "WARN", b"\2": "ERROR", b"\3": "STALE"}
 _names = itertools.count()
 _stamps = itertools.count(10**18, 33_333_333)
 
@@ -205,6 +208,14 @@ class Graph:
     def describe(self, names):
         return self.call(DescribeParameters, "unwrap/describe_parameters", names=names).descriptors
 
+    def state(self, node):
+        return self.call(GetState, f"{node}/get_state").current_state.label
+
+    def transition(self, node, name):
+        """Requests it by its number, as Nav2's lifecycle manager does."""
+        transition = Transition(id=getattr(Transition, f"TRANSITION_{name.upper()}"))
+        return self.call(ChangeState, f"{node}/change_state", transition=transition).success
+
     def diagnosis(self, node, condition, meanwhile=lambda: None):
         """Waits for a report of that node that meets the condition."""
         received = self.listen("/diagnostics")
@@ -212,7 +223,8 @@ class Graph:
 
         def matching():
             reports = [
-                {"summary": status.message, **{each.key: each.value for each in status.values}}
+                {"summary": status.message, "level": LEVELS[status.level]}
+                | {each.key: each.value for each in status.values}
                 for message in received
                 for status in message.status
                 if status.name == f"{self.namespace}/{node}"

@@ -1,4 +1,4 @@
-"""The bridge's sources of frames. Each runs until it ends or the node stops."""
+"""The bridge's sources of frames. Each runs until it ends, or the node is deactivated or stops."""
 
 import itertools
 import time

@@ -20,6 +20,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile
+from rclpy.timer import Timer
 
 from ...errors import InputError, InputWarning, Kinect2Error
 from ...options import Spec
@@ -58,8 +59,10 @@ def _descriptor(spec: Spec, read_only: bool) -> ParameterDescriptor:
     return descriptor
 
 
-def _to_ros(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
+def _parameter(name: str, value: Any) -> Parameter:
+    if isinstance(value, tuple):  # rclpy would take an empty list for one of bytes
+        return Parameter(name, Parameter.Type.DOUBLE_ARRAY, list(value))
+    return Parameter(name, value=value)
 
 
 class BaseNode(Node):
@@ -81,7 +84,7 @@ class BaseNode(Node):
         self._own_inputs: list[Input] = []
         self._qos = QosOverrides({name: p.value for name, p in self._parameter_overrides.items()})
         try:
-            startup = StartupPublisher(self, self.get_fully_qualified_name(), STARTING)
+            self._startup = StartupPublisher(self, self.get_fully_qualified_name(), STARTING)
             self._diagnostics = self.publisher(
                 DiagnosticArray, "/diagnostics", QoSProfile(depth=10)
             )
@@ -95,10 +98,14 @@ class BaseNode(Node):
             self.declare_parameter(name, self._qos.given[name], ParameterDescriptor(read_only=True))
         for name in sorted(self._qos.unused):
             self.get_logger().warning(f"{name} has no effect here: this node has no such topic")
-        self.every_second(self._publish_diagnostics)
+        self._diagnostics_timer = self._every(1.0, self._publish_diagnostics)
         if self._own_inputs:
             self._every(_SUBSCRIPTION_UPDATE_S, self.update_subscriptions)
-        startup.publish(READY)
+        self.on_started()
+
+    def on_started(self) -> None:
+        """The last step of the construction."""
+        self._startup.publish(READY)
 
     def destroy_node(self) -> None:
         self._close_topics()
@@ -117,6 +124,15 @@ class BaseNode(Node):
         """Return the node's diagnostics for the time since the last call."""
         raise NotImplementedError
 
+    def status(self) -> Report:
+        """Return the diagnostics to publish. A base class can amend `report` here."""
+        return self.report()
+
+    def report_now(self) -> None:
+        """Publish the diagnostics early. The next ones follow a second later."""
+        self._diagnostics_timer.reset()
+        self._publish_diagnostics()
+
     def prepare_change(self, changes: dict[str, Any]) -> Change:
         """Validate a change of parameters without applying it. Raise `InputError` to reject it."""
         raise InputError(f"{', '.join(changes)} can only be set at start")
@@ -127,7 +143,14 @@ class BaseNode(Node):
             if self.has_parameter(name):  # declared automatically from an override
                 self.undeclare_parameter(name)
             descriptor = _descriptor(self.SPECS[name], read_only)
-            self.declare_parameter(name, _to_ros(value), descriptor, ignore_override=True)
+            if value == ():
+                # The declared value fixes the type, which an empty list does not have.
+                self.declare_parameter(name, [0.0], descriptor, ignore_override=True)
+                super().set_parameters_atomically([_parameter(name, value)])
+            else:
+                self.declare_parameter(
+                    name, _parameter(name, value).value, descriptor, ignore_override=True
+                )
 
     def publisher(self, kind: type, topic: str, qos: QoSProfile) -> Output:
         qos = self._qos.apply(qos, self.resolve_topic_name(topic), "publisher")
@@ -166,9 +189,9 @@ class BaseNode(Node):
     def every_second(self, callback: Callable[[], None]) -> None:
         self._every(1.0, callback)
 
-    def _every(self, seconds: float, callback: Callable[[], None]) -> None:
+    def _every(self, seconds: float, callback: Callable[[], None]) -> Timer:
         # Use the steady clock, because simulated time may stop or jump back.
-        self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        return self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def _close_topics(self) -> None:
         while self._own_inputs:
@@ -227,7 +250,7 @@ class BaseNode(Node):
             return SetParametersResult(successful=False, reason=str(error))
         result = super().set_parameters_atomically(
             [each for each in parameter_list if each.name not in self.SPECS]
-            + [Parameter(name, value=_to_ros(value)) for name, value in values.items()]
+            + [_parameter(name, value) for name, value in values.items()]
         )
         if result.successful:
             apply()
@@ -244,14 +267,16 @@ class BaseNode(Node):
         # rclpy has no public way to see overrides that match no declared parameter.
         for name, parameter in self._parameter_overrides.items():
             if name in self.SPECS:
-                given[name] = self._value(parameter)
+                # ROS's parser reads `[]` as no value.
+                is_empty = parameter.value is None and isinstance(self.SPECS[name].default, tuple)
+                given[name] = () if is_empty else self._value(parameter)
             elif not name.startswith(ROS_PARAMETERS) and name not in others:
                 self.get_logger().warning(f"ignoring {foreign_name(name, self.SPECS)}")
         return given
 
     def _publish_diagnostics(self) -> None:
         self._log_repeated_warnings()
-        level, summary, values = self.report()
+        level, summary, values = self.status()
         status = DiagnosticStatus(
             level=level,
             name=self.get_fully_qualified_name(),

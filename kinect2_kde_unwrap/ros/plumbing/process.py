@@ -21,6 +21,7 @@ from ...bridge_options import BridgeOptions
 from ...errors import IdleSettingWarning, InputError, Kinect2Error, UnavailableError
 from ...extras import hiding
 from ...parameter_files import Sections, UnwrapOptions, format_sections, read_sections, unused_file
+from ...settings import Settings
 from ...transport import profile_environment, remove_abandoned_segments
 
 # Parameters of glibc's mallopt, from malloc.h.
@@ -36,10 +37,15 @@ _GIL_SWITCH_S = 0.0005
 # The longest time until a signal is noticed.
 _SPIN_TIMEOUT_S = 0.25
 _ERROR_THROTTLE_S = 5
+# Long enough for a callback of the compiler to return.
+_INTERRUPT_RETRY_S = 0.01
 _TEXT_PARAMETERS = {
     name
     for name, spec in (UnwrapOptions.specs() | BridgeOptions.specs()).items()
     if isinstance(spec.default, str)
+}
+_LIST_PARAMETERS = {
+    name for name, spec in Settings.specs().items() if isinstance(spec.default, tuple)
 }
 
 
@@ -65,14 +71,15 @@ def release_freed_memory() -> None:
 def _rewrite_assignment(text: str, file: Path) -> list[str]:
     """Return the arguments that replace `-p text`. They may refer to `file`, which is written.
 
-    ROS would read a serial number with a leading 0 as octal, and would apply `node:name:=value`
-    only in the root namespace.
+    ROS would read a serial number with a leading 0 as octal, would refuse a list such as
+    [0, 0.5], and would apply `node:name:=value` only in the root namespace.
     """
     match = re.fullmatch(r"(?:(\w+):)?([\w./]+):=(.+)", text)
     if not match:
         return ["-p", text]
     node, name, value = match.groups()
-    if name in _TEXT_PARAMETERS and value.isdigit():
+    is_number_list = name in _LIST_PARAMETERS and re.fullmatch(r"\[[-+.,\deE ]*\]", value)
+    if is_number_list or (name in _TEXT_PARAMETERS and value.isdigit()):
         value = f"'{value}'"
     if not node and "/" not in name:
         return ["-p", f"{name}:={value}"]
@@ -144,8 +151,10 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
         is_first_signal = not stopping
         stopping = True
         if is_first_signal and not started:
-            # Interrupt the kernels' compilation. LLVM's callbacks would print the exception.
-            sys.unraisablehook = lambda unraisable: None
+            # Interrupt the kernels' compilation. If the exception is raised in one of LLVM's
+            # callbacks, Python discards it, so it is raised again a moment later.
+            signal.signal(signal.SIGALRM, signal.default_int_handler)
+            sys.unraisablehook = lambda _: signal.setitimer(signal.ITIMER_REAL, _INTERRUPT_RETRY_S)
             raise KeyboardInterrupt
 
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -177,7 +186,7 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
         if not stopping:
             raise
     finally:
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
             signal.signal(number, signal.SIG_IGN)
         for node in nodes:
             node.destroy_node()

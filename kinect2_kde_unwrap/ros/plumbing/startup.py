@@ -7,6 +7,7 @@ from std_msgs.msg import String
 from .topics import PublisherEventCallbacks
 
 STARTING = "starting"
+INACTIVE = "inactive"
 READY = "ready"
 # This prefix is followed by the cause.
 FAILED = "failed: "

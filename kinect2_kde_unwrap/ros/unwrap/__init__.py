@@ -1,1 +1,1 @@
-"""The parts of `unwrap_node`: configuration, calibration, thread count and statistics."""
+"""The parts of `unwrap_node`: configuration, calibration, mount, thread count and diagnostics."""

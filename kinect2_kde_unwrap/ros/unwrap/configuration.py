@@ -7,6 +7,7 @@ import numpy as np
 
 from ...backends.base import check_fits_kinect
 from ...decoder import Decoder
+from ...errors import InputError
 from ...parameter_files import UnwrapOptions
 from ...sensor.calibration import PAPER_INTRINSICS, Calibration
 from ...sensor.calibration_files import UserCalibration, load_user_calibration
@@ -55,6 +56,8 @@ class Configuration:
             changes = PRESETS[old.replace(preset=changes["preset"]).preset] | changes
         option_changes = {name: value for name, value in changes.items() if name in old.specs()}
         options = old.replace(**option_changes)
+        if options.autostart != old.autostart:
+            raise InputError("autostart can only be set at start")
         settings = self.settings.replace(**{k: changes[k] for k in changes.keys() - option_changes})
         check_fits_kinect(settings)
         settings.warn_of_idle(self.settings.idle(backend=old.backend), backend=options.backend)

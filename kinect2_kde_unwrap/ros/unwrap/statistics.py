@@ -40,6 +40,12 @@ class Statistics:
         with self._lock:
             self._totals[name] += 1
 
+    def resume(self) -> None:
+        """Call this after a pause, so that its packets count as neither lost nor late."""
+        with self._lock:
+            self._last_stamp_ns = None
+            self._last_input = time.monotonic()
+
     def received(self, stamp_ns: int) -> None:
         with self._lock:
             self._totals["received"] += 1
@@ -55,10 +61,11 @@ class Statistics:
                 if value is not None:
                     self._samples[name].append(value)
 
-    def report(self, dropped: int = 0, expecting: bool = True) -> Report:
+    def report(self, dropped: int, expecting: bool, health: Report) -> Report:
         """Return the diagnostics since the last call.
 
         `dropped` is the total so far. If the node is not `expecting` packets, it is never stale.
+        A problem in `health` takes precedence over the other warnings.
         """
         now = time.monotonic()
         with self._lock:
@@ -75,6 +82,7 @@ class Statistics:
         # Take the worst frame, because another sensor interferes only intermittently.
         foreign = float(max(samples["foreign_light_share"], default=0))
         ignored = float(np.mean(samples["sums_ignored"] or [0]))
+        level, problem, health_values = health
         values: dict[str, object] = {
             "input_hz": new["received"] / seconds,
             "output_hz": new["published"] / seconds,
@@ -83,12 +91,17 @@ class Statistics:
             "foreign_light_share": foreign,
             "sums_ignored_share": ignored,
             "stale_input": stale,
+            **health_values,
         }
         if stale:
             return DiagnosticStatus.STALE, f"no packet for {now - self._last_input:.0f} s", values
         if foreign > _MAX_FOREIGN_LIGHT_SHARE:
             summary = f"another sensor's light affects up to {foreign:.0%} of the pixels"
+            if problem:  # that light may be its cause
+                return level, f"{problem}; {summary}", values
             return DiagnosticStatus.WARN, summary, values
+        if problem:
+            return level, problem, values
         if ignored > _MAX_SUMS_IGNORED_SHARE:
             summary = "the sample sums are unusable, so motion and foreign light are not detected"
             return DiagnosticStatus.WARN, f"{summary}; run kinect2-kde check", values
