@@ -1,5 +1,7 @@
 # Merge into your Nav2 parameters, and add "kinect2_layer" to the plugins of both costmaps, before
 # the inflation layer. The costmap's frame must have the floor at z = 0.
+# expected_update_rate is in seconds. Nav2 stops when a cloud is missing for longer, so keep it at
+# five frame periods or more.
 global_costmap:
   global_costmap:
     ros__parameters:
@@ -21,6 +23,7 @@ global_costmap:
         marks:
           topic: /kinect2/costmap/obstacle_points
           data_type: PointCloud2
+          expected_update_rate: 0.5
           marking: true
           clearing: false
           min_obstacle_height: -0.15
@@ -31,6 +34,7 @@ global_costmap:
         clears:
           topic: /kinect2/costmap/free_points
           data_type: PointCloud2
+          expected_update_rate: 0.5
           marking: false
           clearing: true
           min_obstacle_height: -0.5
@@ -56,6 +60,7 @@ local_costmap:
         marks:
           topic: /kinect2/costmap/obstacle_points
           data_type: PointCloud2
+          expected_update_rate: 0.5
           marking: true
           clearing: false
           min_obstacle_height: -0.15
@@ -65,6 +70,7 @@ local_costmap:
         clears:
           topic: /kinect2/costmap/free_points
           data_type: PointCloud2
+          expected_update_rate: 0.5
           marking: false
           clearing: true
           min_obstacle_height: -0.5
