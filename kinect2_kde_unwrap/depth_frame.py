@@ -15,8 +15,8 @@ from .method.survey import Survey
 from .sensor.geometry import Camera, rays_of
 from .settings import Settings
 
-# The floor and navigation trust a depth above this confidence. It is higher than the depth
-# image's threshold, since one wrong point can block a corridor.
+# The floor and navigation trust a depth whose vote has this confidence. It is stricter than the
+# depth image, since one wrong point can block a corridor.
 TRUSTED_CONFIDENCE = 0.75
 # The depth formula is not valid nearer than this.
 MIN_TRUSTED_DEPTH_M = 0.1
@@ -35,13 +35,9 @@ def implementation(reference: str, kernels: str, compiled: bool) -> ModuleType:
     return import_module(f".{kernels if compiled else reference}", __package__)
 
 
-def trusted_depth(
-    best_depth: NDArray, confidence: NDArray, flags: NDArray, alias_confidence: float
-) -> NDArray:
+def trusted_depth(best_depth: NDArray, confidence: NDArray, flags: NDArray) -> NDArray:
     """The depth that a robot can rely on, in metres, and NaN elsewhere."""
-    least = TRUSTED_CONFIDENCE * np.where(flags == Flag.ALIAS, alias_confidence, 1)
-    is_surface = flags | SURFACE_FLAGS == SURFACE_FLAGS
-    is_trusted = is_surface & (confidence > least.astype(np.float32))
+    is_trusted = (flags | SURFACE_FLAGS == SURFACE_FLAGS) & (confidence > TRUSTED_CONFIDENCE)
     return np.where(is_trusted & (best_depth > MIN_TRUSTED_DEPTH_M), best_depth, np.float32(np.nan))
 
 
@@ -54,6 +50,14 @@ class DepthFrame:
     confidence: NDArray[np.float32]
     ir: NDArray[np.float32]
     flags: NDArray[np.uint8]
+    # See `backends.base.PLANES`.
+    vote_confidence: NDArray[np.float32]
+    amplitude: NDArray[np.float32]
+    amplitude_sigma: NDArray[np.float32]
+    # The mean of `vote_confidence` around each pixel, for every fourth row; 1 if not measured.
+    pooled_confidence: NDArray[np.float32]
+    multipath_error: NDArray[np.float32]  # the metres that were subtracted, if `sigma` is wanted
+    sigma: NDArray[np.float32] | None  # of the depth, in metres; None if it is not wanted
     survey: Survey
     camera: Camera
     settings: Settings
@@ -65,15 +69,15 @@ class DepthFrame:
     def full_scale_confidence(self) -> NDArray[np.float32]:
         """Some of the paper's settings give no pixel much over 0.5, and none would be trusted."""
         if self.settings.uses_table:
-            return self.confidence
-        best = np.fmax.reduce(self.confidence, axis=None)
-        return self.confidence / best if 0 < best < _FULL_CONFIDENCE else self.confidence
+            return self.vote_confidence
+        best = np.fmax.reduce(self.vote_confidence, axis=None)
+        return self.vote_confidence / best if 0 < best < _FULL_CONFIDENCE else self.vote_confidence
 
     def thinned_depth(self) -> NDArray[np.float32]:
         """The trusted depth of the pixels `THINNED`, without the robot's body."""
         images = self.best_depth, self.full_scale_confidence, self.flags
         best_depth, confidence, flags = (image[THINNED] for image in images)
-        depth = trusted_depth(best_depth, confidence, flags, self.settings.alias_confidence)
+        depth = trusted_depth(best_depth, confidence, flags)
         if self.body is not None:
             depth[depth >= self.body[THINNED]] = np.nan
         return depth

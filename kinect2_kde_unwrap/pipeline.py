@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from .backends.base import PLANES
 from .blindness import why_blind
 from .corrections import CORRECTIONS
+from .corrections.confidence import BLOCK_ROWS
 from .depth_frame import DepthFrame
 from .floor.plane import Floor, MountHint
 from .method.survey import MIN_NOISE, Survey
 from .navigation.navigator import NavigationStatus, Navigator
 from .products.images import PacketJob
-from .products.table import NAVIGATION_PRODUCTS, PRODUCTS, needs_depth
+from .products.table import NAVIGATION_PRODUCTS, PRODUCTS, needs_depth, needs_sigma
 from .sensor.packet import HEIGHT, WIDTH
 
 # A back end's `decode`: it surveys a packet, fills the given images, and returns the survey.
@@ -45,6 +46,7 @@ class Pipeline:
     def __init__(self) -> None:
         self.navigator = Navigator()
         self._planes = {name: np.empty((HEIGHT, WIDTH), kind) for name, kind in PLANES.items()}
+        self._sigma, self._zeros = np.zeros((2, HEIGHT, WIDTH), np.float32)
         # These take no memory until they are written.
         self._planes_alone = {name: np.empty_like(plane) for name, plane in self._planes.items()}
 
@@ -59,8 +61,7 @@ class Pipeline:
         """The whole frame: survey and unwrap, correct, navigate, and make the products."""
         result, settings = Products(), job.settings
         if needs_depth(*job.names):
-            planes = {name: job.claim(name, spare) for name, spare in self._planes.items()}
-            frame = self._corrected(job, unwrap, planes, sensor_pose)
+            frame = self._corrected(job, unwrap, self._claim_planes(job), sensor_pose)
             out = {name: job.claim(name) for name in NAVIGATION_PRODUCTS.intersection(job.names)}
             if out and settings.history_frames:  # space is free only on evidence from this frame
                 frame = self._corrected(job, unwrap_alone, self._planes_alone, sensor_pose)
@@ -74,16 +75,31 @@ class Pipeline:
         result.update({name: job.finished(name, settings.cloud_organized) for name in job.names})
         return result
 
+    def _claim_planes(self, job: PacketJob) -> dict[str, NDArray]:
+        """The caller's arrays for the images that it wants, and the work arrays for the others."""
+        planes = self._planes
+        if needs_sigma(job.names, job.settings):
+            planes = planes | {"depth_sigma": self._sigma}
+        return {
+            name: job.claim(name, own) if name in PRODUCTS else own for name, own in planes.items()
+        }
+
     def _corrected(
         self, job: PacketJob, unwrap: Unwrap, planes: dict[str, NDArray], pose: NDArray | None
     ) -> DepthFrame:
         frame = DepthFrame(
-            survey=unwrap(job.packet, planes),
+            survey=unwrap(job.packet, {name: planes[name] for name in PLANES}),
             depth=planes["depth"],
             best_depth=planes["guess"],
             confidence=planes["confidence"],
             ir=planes["ir"],
             flags=planes["flags"],
+            vote_confidence=planes["vote_confidence"],
+            amplitude=planes["amplitude"],
+            amplitude_sigma=planes["amplitude_sigma"],
+            pooled_confidence=np.ones((HEIGHT // BLOCK_ROWS, WIDTH), np.float32),
+            multipath_error=self._zeros,
+            sigma=planes.get("depth_sigma"),
             camera=job.camera,
             settings=job.settings,
             compiled=job.compiled,
@@ -91,6 +107,6 @@ class Pipeline:
             body=self.navigator.locate_body(job.settings, job.camera, pose),
         )
         for correction in CORRECTIONS:
-            if correction.is_enabled(job.settings):
+            if correction.is_enabled(frame):
                 correction.apply(frame)
         return frame

@@ -81,7 +81,9 @@ class Settings(Options):
     )
     alias_albedo: float = option(0.95, "measured: albedo to allow for beyond 18.75 m", 0.01, 100)
     alias_margin: float = option(6.3, "measured: sigmas by which a signal must beat it", 0, 10)
-    alias_confidence: float = option(0.35, "measured: confidence factor if it does not", 0, 1)
+    alias_confidence: float = option(
+        0.35, "measured: the most confidence that it has if it does not", 0, 1
+    )
     noise_gamma: Floats = option((3.57, 2.7, 4.35), "inverse: gamma", 1e-3, 1000)
     noise_sigma_z: Floats = option((3.57, 2.7, 4.35), "tangent: sigma_z", 1e-3, 1000)
     noise_g0: Floats = option(
@@ -124,7 +126,9 @@ class Settings(Options):
     )
     cloud_row_stride: int = option(0, "Take every n-th row instead; 0 is cloud_stride", 0, 64)
     cloud_fields: str = option(
-        "all", "x y z with intensity and confidence, or alone", choices=("all", "xyz")
+        "all",
+        "all is x y z intensity confidence; xyz leaves the last two out; sigma adds `depth_sigma`",
+        choices=("all", "xyz", "sigma"),
     )
     history_frames: int = option(
         0, "measured: past frames that a still pixel takes in; 0 keeps frames independent", 0, 1000
@@ -145,7 +149,7 @@ class Settings(Options):
     scan_max_height: float = option(1.5, "Highest point in the scan", 0, 10)
 
     correct_multipath: bool = option(
-        False, "Take bounced light out of the depth, and drop a polished floor's mirror images"
+        False, "Subtract the range that light adds when it bounces between surfaces"
     )
 
     body_boxes: Floats = option(
@@ -166,6 +170,11 @@ class Settings(Options):
         1,
     )
     max_slope: float = option(0.22, "Steepest ramp that it can drive on, in radians", 0.02, 0.7)
+    smooth_depth: bool = option(
+        False,
+        "Average each depth with neighbours that differ only by noise. Dim surfaces get smoother, "
+        "but their small bumps lose up to 60% of their height",
+    )
 
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
         " ".join(_RESIDUAL_SETTINGS): {"ranking": ("residuals",)},
@@ -289,8 +298,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 GROUPS: dict[str, list[str]] = {
     title: names.split()
     for title, names in {
-        "Everyday": "min_depth max_depth confidence_threshold correct_multipath history_frames "
-        "threads cuda_device",
+        "Everyday": "min_depth max_depth confidence_threshold correct_multipath smooth_depth "
+        "history_frames threads cuda_device",
         "The cloud": "cloud_stride cloud_row_stride cloud_organized cloud_fields",
         "Navigation": "mount_height mount_pitch mount_roll body_boxes max_step max_drop max_slope "
         "scan_min_height scan_max_height",

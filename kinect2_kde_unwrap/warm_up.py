@@ -12,11 +12,11 @@ from .pipeline import Pipeline
 from .products.images import PacketJob
 from .products.table import COLOR_PRODUCTS, MEASUREMENTS, PRODUCTS
 from .sensor.calibration import PAPER_INTRINSICS
-from .sensor.packet import HEIGHT, USED_BYTES, WIDTH
+from .sensor.packet import HEIGHT, IR_MAX, USED_BYTES, WIDTH
 from .settings import Settings
 
 # These settings reach every kernel that follows unwrapping.
-_ALL_STAGES = Settings(correct_multipath=True, cloud_organized=False)
+_ALL_STAGES = Settings(correct_multipath=True, smooth_depth=True, cloud_organized=False)
 # Any lens will do; this one is about the colour camera's: fx, fy, cx, cy and k1.
 _COLOR_LENS = (1060, 1060, 960, 540, 0.01)
 
@@ -32,9 +32,11 @@ def warm_up(backend: Backend | None = None, color: bool = False) -> None:
             """A level floor 1 m below the sensor, with one saturated pixel."""
             ray_y = backend.camera.ray_y
             planes["depth"][...] = planes["guess"][...] = 1 / np.where(ray_y > 0, ray_y, np.nan)
-            planes["confidence"][...] = planes["ir"][...] = 1
+            planes["amplitude"][...] = IR_MAX
+            for name in ("confidence", "vote_confidence", "amplitude_sigma", "ir"):
+                planes[name][...] = 1
             planes["flags"][...] = 0
-            planes["flags"][HEIGHT // 2, WIDTH // 2] = Flag.SATURATED
+            planes["flags"][0, 1], planes["vote_confidence"][0, 1] = Flag.SATURATED, 0
             return Survey(MIN_NOISE)
 
         names = PRODUCTS.keys() - MEASUREMENTS

@@ -8,15 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..method.interference import Interference
 from ..method.survey import Survey
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of
 from ..sensor.packet import FREQUENCIES_HZ
 from ..settings import Settings
 
-# The images that a back end makes, unmirrored and not rectified. "guess" is the depth of each
-# pixel's best hypothesis, also where the pixel is rejected.
-PLANES = dict.fromkeys(("depth", "confidence", "ir", "guess"), np.float32) | {"flags": np.uint8}
+# The images that a back end makes, unmirrored and not rectified.
+PLANES = {
+    "depth": np.float32,
+    "confidence": np.float32,
+    "ir": np.float32,
+    "guess": np.float32,  # the depth of each pixel's best hypothesis, also where it is rejected
+    "flags": np.uint8,
+    "vote_confidence": np.float32,  # the confidence before the alias guard
+    # The filtered amplitude and its deviation, in counts; 0 unless the noise is measured.
+    "amplitude": np.float32,
+    "amplitude_sigma": np.float32,
+}
 
 # Shorter ranges are rejected, because the depth formula has a pole at about 2 cm.
 MIN_RANGE_M = 0.1
@@ -41,6 +51,7 @@ class Backend(ABC):
     name: str
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        self.interference = Interference()
         self.configure(calibration, settings)
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
@@ -53,9 +64,9 @@ class Backend(ABC):
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
         """Fill each array of `out` with the plane that its key names. Return the frame's survey."""
 
-    @abstractmethod
     def reset(self) -> None:
-        """Drop the history of earlier frames."""
+        """Drop all that is known from earlier frames."""
+        self.interference = Interference()
 
     @abstractmethod
     def describe(self) -> str:

@@ -146,7 +146,7 @@ def constants_of(calibration: Calibration, settings: Settings) -> NDArray[np.voi
         "multipath_phase_squared": settings.multipath_phase**2,
         "alias_margin": settings.alias_margin,
         "alias_albedo": settings.alias_albedo,
-        "alias_loss": 1 - settings.alias_confidence,
+        "alias_loss": 1 - settings.alias_confidence if settings.noise_model == "measured" else 0,
         "saturation_amplitude": settings.saturation_amplitude,
         "max_voting_range_m": np.inf if settings.far_hypotheses_vote else settings.max_depth,
         "kernel_scale": settings.kernel_scale,

@@ -9,6 +9,7 @@ from ..method.demodulation import demodulate, ir_image
 from ..method.flags import Flag
 from ..method.history import History
 from ..method.hypotheses import KINECT
+from ..method.interference import Interference
 from ..method.pipeline import Pixels, estimate
 from ..method.segments import SURVEY_ROWS, measure_segments
 from ..method.sums import sum_residuals
@@ -42,13 +43,17 @@ class _Sampler:
 
 
 def survey_samples(
-    samples: NDArray, calibration: Calibration, settings: Settings, averaged_frames: int = 1
+    samples: NDArray,
+    calibration: Calibration,
+    settings: Settings,
+    averaged_frames: int = 1,
+    interference: Interference | None = None,
 ) -> Survey:
     """Survey (frequency, phase step, row, column) samples, which may be a mean of frames."""
     if settings.phase_filter != "adaptive":
         return Survey(MIN_NOISE)
     sampler = _Sampler(samples, calibration.phase_offsets(settings.p0_scale))
-    return survey(sampler, settings, MIN_NOISE / np.sqrt(averaged_frames))
+    return survey(sampler, settings, MIN_NOISE / np.sqrt(averaged_frames), interference)
 
 
 def decode_samples(
@@ -57,8 +62,8 @@ def decode_samples(
     settings: Settings,
     surveyed: Survey,
     history: History | None = None,
-) -> tuple[NDArray, ...]:
-    """Return the planes depth, confidence, flags and guess, each as (row, column)."""
+) -> dict[str, NDArray]:
+    """Return all of `PLANES` but the IR image."""
     camera, samples = camera_of(calibration.intrinsics), align(samples, surveyed.turn)
     phasors, saturated = demodulate(samples, calibration.phase_offsets(settings.p0_scale))
     measuring = np.ones(saturated.shape, bool)
@@ -83,7 +88,16 @@ def decode_samples(
             Flag.OUT_OF_RANGE,
         ],
     )
-    return np.where(flags == 0, depth, np.nan), confidence, flags.astype(np.uint8), depth
+    unguarded = found.confidence if found.vote_confidence is None else found.vote_confidence
+    return {
+        "depth": np.where(flags == 0, depth, np.nan),
+        "confidence": confidence,
+        "guess": depth,
+        "flags": flags.astype(np.uint8),
+        "vote_confidence": np.where(no_ray, 0, unguarded),
+        "amplitude": np.where(no_ray | ~found.voting, 0, found.amplitude),
+        "amplitude_sigma": np.where(no_ray | ~found.voting, 0, found.amplitude_sigma),
+    }
 
 
 def depth_from_samples(
@@ -91,8 +105,8 @@ def depth_from_samples(
 ) -> tuple[NDArray, NDArray]:
     """Survey and decode samples. Return depth in metres, and confidence."""
     surveyed = survey_samples(samples, calibration, settings, averaged_frames)
-    depth, confidence, *_ = decode_samples(samples, calibration, settings, surveyed)
-    return depth, confidence
+    planes = decode_samples(samples, calibration, settings, surveyed)
+    return planes["depth"], planes["confidence"]
 
 
 def agreement(depth: NDArray, other: NDArray) -> float:
@@ -108,6 +122,7 @@ class ReferenceBackend(Backend):
         self.reset()
 
     def reset(self) -> None:
+        super().reset()
         self._history = History()
 
     def describe(self) -> str:
@@ -116,13 +131,12 @@ class ReferenceBackend(Backend):
     def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
         samples = unpack(packet)
         inputs = samples, self.calibration, self.settings
-        surveyed = survey_samples(*inputs)
+        surveyed = survey_samples(*inputs, interference=self.interference)
         # Amplitudes do not depend on the phase offsets.
         phasors, saturated = demodulate(align(samples, surveyed.turn), np.zeros(1))
         made = {"ir": ir_image(phasors, saturated)}
         if out.keys() != {"ir"}:
-            planes = decode_samples(*inputs, surveyed, self._history)
-            made |= dict(zip(("depth", "confidence", "flags", "guess"), planes, strict=True))
+            made |= decode_samples(*inputs, surveyed, self._history)
         for name, array in out.items():
             array[...] = made[name]
         return surveyed

@@ -4,20 +4,27 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..depth_frame import DepthFrame
-from ..settings import Settings
+from .confidence import calibrate_confidence
 from .glare import remove_glare
 from .mirror_images import remove_mirror_images
 from .multipath import correct_multipath
+from .sigma import estimate_sigma
 
 
 class Correction(NamedTuple):
     apply: Callable[[DepthFrame], None]  # changes the frame's images in place
-    is_enabled: Callable[[Settings], bool]
+    is_enabled: Callable[[DepthFrame], bool]
 
 
-# In this order, so that the floor is fitted to depth that no longer has glare or multipath.
+# In this order, so that the floor is fitted to depth that no longer has glare or multipath, and
+# only accepted depth is smoothed.
 CORRECTIONS = (
-    Correction(remove_glare, lambda settings: settings.noise_model == "measured"),
-    Correction(correct_multipath, lambda settings: settings.correct_multipath),
-    Correction(remove_mirror_images, lambda settings: settings.correct_multipath),
+    Correction(calibrate_confidence, lambda frame: frame.settings.uses_table),
+    Correction(remove_glare, lambda frame: frame.settings.noise_model == "measured"),
+    Correction(correct_multipath, lambda frame: frame.settings.correct_multipath),
+    Correction(
+        remove_mirror_images,
+        lambda frame: frame.settings.uses_table or frame.settings.correct_multipath,
+    ),
+    Correction(estimate_sigma, lambda frame: frame.sigma is not None),
 )

@@ -121,5 +121,5 @@ def remove_glare(frame: DepthFrame) -> None:
         halo = _find_halo(frame.best_depth[window], frame.ir[window], rings)
         if halo is not None:
             halo &= frame.flags[window] != np.uint8(Flag.NO_MEASUREMENT)
-            frame.depth[window][halo] = np.nan
+            frame.depth[window][halo], frame.confidence[window][halo] = np.nan, 0
             frame.flags[window][halo] = Flag.MULTIPATH

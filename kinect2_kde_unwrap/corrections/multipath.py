@@ -101,7 +101,7 @@ def _fit_planes(frame: DepthFrame) -> tuple[NDArray, NDArray, NDArray]:
     offsets = rays[:, pixels] - rays[:, centres, None]
     terms = np.nan_to_num(np.array([*offsets, np.ones(pixels.shape)]))
     inverse_depth = 1 / frame.best_depth.ravel()[pixels]
-    is_usable = frame.confidence.ravel()[pixels] > MIN_FIT_CONFIDENCE
+    is_usable = frame.vote_confidence.ravel()[pixels] > MIN_FIT_CONFIDENCE
     planes = np.zeros((3, len(centres)))  # the slopes in x and y, and the value at the centre
     planes[2] = 1 / np.median(np.median(seeds, axis=2), axis=1)
     amplitude, is_fitted = np.zeros(len(centres)), np.ones(len(centres), bool)
@@ -212,4 +212,7 @@ def subtract_multipath(frame: DepthFrame) -> None:
 
 def correct_multipath(frame: DepthFrame) -> None:
     modules = "corrections.multipath", "corrections.multipath_kernels"
+    before = None if frame.sigma is None else frame.best_depth.copy()
     implementation(*modules, frame.compiled).subtract_multipath(frame)
+    if before is not None:
+        frame.multipath_error = before - frame.best_depth

@@ -286,7 +286,7 @@ def subtract_multipath(frame: DepthFrame) -> None:
     settings = frame.settings
     ray_x, ray_y, ray_length = rays_of(frame.camera).reshape(3, -1)
     best_depth = frame.best_depth.ravel()
-    images = best_depth, frame.confidence.ravel(), frame.ir.ravel(), ray_x, ray_y
+    images = best_depth, frame.vote_confidence.ravel(), frame.ir.ravel(), ray_x, ray_y
     table = np.zeros((_TABLE_ROWS, _PATCHES), np.float32)
     lines = np.empty((PATCH_ROWS, _LINES, WIDTH), np.float32)
     pitch, spare = PATCH_PIXELS / frame.camera.lens.fx, np.zeros(MAX_LANES, np.float32)

@@ -54,6 +54,9 @@ class Pixels:
     total_weights: NDArray | None = None  # see `vote`
     range_m: NDArray = field(init=False)  # the selected range
     confidence: NDArray = field(init=False)
+    vote_confidence: NDArray | None = None  # the confidence before the alias guard, if there is one
+    amplitude: NDArray | float = 0.0  # after the filter, in counts
+    amplitude_sigma: NDArray | float = 0.0
 
     @property
     def noise(self) -> NDArray:
@@ -196,8 +199,10 @@ def scale_by_signal(p: Pixels, settings: Settings) -> None:
 
 def guard_against_aliases(p: Pixels, settings: Settings) -> None:
     """Lower the confidence of pixels that are dim enough to be one whole wrap farther away."""
-    amplitude_sigma = p.survey.noise * np.sqrt(p.variance / p.modulation.unit_whitened_power)
-    min_amplitude = amplitude_sigma * (np.sqrt(p.snr) - settings.alias_margin)
+    p.vote_confidence = np.where(p.measuring, p.confidence, 0)
+    p.amplitude_sigma = p.survey.noise * np.sqrt(p.variance / p.modulation.unit_whitened_power)
+    p.amplitude = p.amplitude_sigma * np.sqrt(p.snr)
+    min_amplitude = p.amplitude - settings.alias_margin * p.amplitude_sigma
     alias_amplitude = p.white_amplitude / (p.range_m + p.modulation.max_range_m) ** 2
     # Motion and foreign light, whose flags are higher, stay the reported cause.
     otherwise_accepted = (p.confidence >= settings.confidence_threshold) & (

@@ -1,7 +1,8 @@
 """Measures what is common to a whole frame: noise, the sum model, foreign light and a camera turn.
 
-Foreign light is that of another time-of-flight sensor. Each frame is surveyed independently, from
-its segments. This is little work, so all back ends share this code.
+Foreign light is that of another time-of-flight sensor. A frame is surveyed from its segments, and
+independently of the others unless it has foreign light. This is little work, so all back ends share
+this code.
 """
 
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ from .adaptive import (
     UNIT_NOISE_QUANTILE,
     quantile,
 )
+from .interference import Interference
 from .segments import SEGMENT_PX, SEGMENTS_PER_ROW, STORED_TERMS
 from .sums import MODEL_TERMS, SUM_SCALE, sum_contrasts
 from .turn import Turn, find_turn
@@ -70,9 +72,9 @@ _CONSISTENT_PROBABILITY = 0.9
 # If a larger share of the checked segments is consistent, the sums are ignored. Tuned.
 _MIN_CONSISTENT_SHARE = 0.7
 
-# A turn is undone only to the nearest column. That leaves a harmless residual at every edge, so
-# the weight of motion is multiplied by this. Tuned.
-_MOTION_WEIGHT_IN_TURN = 0.125
+# A turn is undone only to the nearest column. That leaves a harmless residual at every edge, and
+# foreign light above the noise is counted already. The weight of motion is then multiplied by this.
+_EXPLAINED_MOTION_WEIGHT = 0.125
 # In a turn, a pixel's estimated fixed offset is limited to this many standard deviations.
 _MAX_OFFSET_SIGMAS = 3
 # Guards a division by the amplitude, in counts.
@@ -101,7 +103,8 @@ class Survey:
 
     def motion_weight(self, settings: Settings) -> float:
         """Return the factor on the variance due to motion, for this frame."""
-        return settings.motion_weight * (_MOTION_WEIGHT_IN_TURN if self.turn.rate else 1)
+        is_explained = self.turn.rate or self.foreign > 1
+        return settings.motion_weight * (_EXPLAINED_MOTION_WEIGHT if is_explained else 1)
 
 
 class Sampler(Protocol):
@@ -114,14 +117,31 @@ class Sampler(Protocol):
     ) -> NDArray: ...
 
 
-def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -> Survey:
+def survey(
+    sampler: Sampler,
+    settings: Settings,
+    min_noise: float = MIN_NOISE,
+    interference: Interference | None = None,
+) -> Survey:
     """Survey one frame. If the camera turned, it is surveyed again with the turn undone."""
+    interference = interference or Interference()
+    found, fit = _survey_with_turn(sampler, settings, min_noise, interference)
+    if fit is None:
+        return found
+    is_clean = found.sums_make_sense and not found.foreign
+    variance = interference.update(fit, found.foreign * found.noise**2, is_clean)
+    return replace(found, foreign=variance / found.noise**2)
+
+
+def _survey_with_turn(
+    sampler: Sampler, settings: Settings, min_noise: float, interference: Interference
+) -> tuple[Survey, NDArray | None]:
     segments = sampler.segments(Turn())
-    found = _survey_segments(sampler, segments, settings, min_noise)
+    found, fit = _survey_segments(sampler, segments, settings, min_noise, interference)
     is_usable = segments[planes.SUM_NOISE] > BLANK_VARIANCE
     usable = segments[: planes.PHASORS].compress(is_usable, axis=1)
     if settings.noise_model != "measured" or not usable.size:
-        return found
+        return found, fit
 
     mean_sample = quantile(usable[: planes.SUM_TERMS].sum(axis=0), _MEDIAN) / (SAMPLES * SUM_SCALE)
     still = Turn(level=mean_sample, offset_limit=_MAX_OFFSET_SIGMAS * found.pixel_offset)
@@ -131,10 +151,20 @@ def survey(sampler: Sampler, settings: Settings, min_noise: float = MIN_NOISE) -
     misfits = partial(sampler.misfits, still, model=found.sum_model, scales=scales)
     rate, shear = find_turn(segments, found.noise, misfits)
     if not rate:
-        return found
+        return found, fit
     turn = replace(still, rate=rate, shear=shear)
-    aligned = _survey_segments(sampler, sampler.segments(turn), settings, min_noise)
-    return replace(aligned, pixel_offset=found.pixel_offset, turn=turn)
+    aligned, fit = _survey_segments(
+        sampler, sampler.segments(turn), settings, min_noise, interference
+    )
+    return replace(aligned, pixel_offset=found.pixel_offset, turn=turn), fit
+
+
+def _model_terms(segments: NDArray) -> NDArray:
+    """Return what the sum model's coefficients multiply, as (frequency, term, segment)."""
+    terms = np.ones((FREQUENCIES, MODEL_TERMS, segments.shape[1]))
+    stored_terms = segments[planes.SUM_TERMS : planes.PHASORS]
+    terms[:, 1:] = stored_terms.reshape(FREQUENCIES, STORED_TERMS, -1)
+    return terms
 
 
 def fit_sums(segments: NDArray, variance: float, shared: float = 0.0) -> tuple[NDArray, NDArray]:
@@ -144,9 +174,7 @@ def fit_sums(segments: NDArray, variance: float, shared: float = 0.0) -> tuple[N
     is that of an undisturbed segment's sum. `shared` is the weight of the part that the three
     sums have in common, which includes the pixels' fixed offsets.
     """
-    terms = np.ones((FREQUENCIES, MODEL_TERMS, segments.shape[1]))
-    stored_terms = segments[planes.SUM_TERMS : planes.PHASORS]
-    terms[:, 1:] = stored_terms.reshape(FREQUENCIES, STORED_TERMS, -1)
+    terms = _model_terms(segments)
     design = terms.reshape(FREQUENCIES * MODEL_TERMS, -1)
     sums, power = segments[: planes.SUM_TERMS], segments[planes.POWER]
     centring = np.eye(FREQUENCIES) - (1 - shared) / FREQUENCIES
@@ -165,13 +193,17 @@ def fit_sums(segments: NDArray, variance: float, shared: float = 0.0) -> tuple[N
 
 
 def _survey_segments(
-    sampler: Sampler, segments: NDArray, settings: Settings, min_noise: float
-) -> Survey:
-    """Measure everything but the turn."""
+    sampler: Sampler,
+    segments: NDArray,
+    settings: Settings,
+    min_noise: float,
+    interference: Interference,
+) -> tuple[Survey, NDArray | None]:
+    """Measure everything but the turn. Also return this frame's own fit of the sum model."""
     measured = (_low_variance(segments[planes.PHASOR_NOISE]) / UNIT_NOISE_QUANTILE) ** 0.5
     noise = max(settings.sensor_noise or measured, min_noise)
     if settings.noise_model != "measured":
-        return Survey(noise)
+        return Survey(noise), None
     sum_variance = _low_variance(segments[planes.SUM_NOISE]) / _UNIT_SUM_NOISE_QUANTILE
     sum_variance = max(sum_variance, noise**2)
     with_offsets = _low_variance(segments[planes.OFFSET_NOISE]) / _UNIT_SUM_NOISE_QUANTILE
@@ -180,8 +212,13 @@ def _survey_segments(
     segments = _usable_pairs(segments)
     pair_count = segments.shape[1] // 2
     if pair_count < _MIN_SEGMENT_PAIRS:
-        return Survey(noise)
-    model, residuals = sampler.fit_sums(segments, sum_variance / SEGMENT_PX)
+        return Survey(noise), None
+    fit, residuals = sampler.fit_sums(segments, sum_variance / SEGMENT_PX)
+    model = interference.held_model(fit)
+    if model is None:
+        model = fit
+    else:
+        residuals = residuals + ((fit - model)[:, None] @ _model_terms(segments))[:, 0]
     # The model is evaluated on noisy phasors, which adds noise to the residuals.
     model_variance = noise**2 * float((model**2 @ _TERM_NOISE_GAINS).mean())
     # Noise that the sums have but the phasors do not may belong to a column, and so to both rows.
@@ -210,9 +247,11 @@ def _survey_segments(
     )
     disturbance = settings.motion_weight * (covariance - sum_variance) + found.foreign * noise**2
     segment_variance = noise**2 / SEGMENT_PX + row_variance
-    if _sums_contradict_phasors(segments, segment_variance, np.tile(disturbance, 2)):
-        return replace(found, sum_noise=np.inf, foreign=0.0, sums_make_sense=False)
-    return found
+    # Foreign light on one frequency can leave the phasors consistent, but wrong.
+    if not (found.foreign and interference.knows_sensor):
+        if _sums_contradict_phasors(segments, segment_variance, np.tile(disturbance, 2)):
+            return replace(found, sum_noise=np.inf, foreign=0.0, sums_make_sense=False), fit
+    return found, fit
 
 
 def _low_variance(variances: NDArray) -> float:

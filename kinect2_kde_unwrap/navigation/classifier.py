@@ -34,7 +34,7 @@ class Classifier:
         settings, ground, outputs = frame.settings, self._ground, _UNWANTED._replace(**out)
         images, view = self._images_of(frame), _view_of(frame, floor)
 
-        functions.find_trusted_depth(images, settings.alias_confidence)
+        functions.find_trusted_depth(images)
         if any_saturated(frame.flags):
             functions.fill_saturated(images, view)
         if frame.body is not None:

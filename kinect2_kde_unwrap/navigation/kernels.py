@@ -17,7 +17,6 @@ from .ray_kernels import classify_rays
 
 __all__ = ["classify_rays", "fill_saturated", "find_trusted_depth", "walk_sectors"]
 
-_ALIAS = int(Flag.ALIAS)
 _NO_MEASUREMENT = int(Flag.NO_MEASUREMENT)
 _FAINT = int(Flag.WEAK | Flag.ALIAS)
 
@@ -25,12 +24,10 @@ allow_in_kernels(saturation, walk)
 
 
 @kernel
-def find_trusted_depth(images: Images, alias_confidence: float) -> None:
-    usual = np.float32(TRUSTED_CONFIDENCE)
-    for_alias = np.float32(TRUSTED_CONFIDENCE * alias_confidence)
+def find_trusted_depth(images: Images) -> None:
     for i in range(HEIGHT * WIDTH):
         flag, depth = images.flags[i], images.best_depth[i]
-        is_confident = images.confidence[i] > (for_alias if flag == _ALIAS else usual)
+        is_confident = images.confidence[i] > np.float32(TRUSTED_CONFIDENCE)
         is_surface = (flag & ~SURFACE_FLAGS == 0) & (depth > np.float32(MIN_TRUSTED_DEPTH_M))
         images.trusted_depth[i] = depth if is_confident & is_surface else np.float32(np.nan)
 

@@ -83,7 +83,7 @@ class Images(NamedTuple):
 
     best_depth: NDArray
     trusted_depth: NDArray  # metres; NaN where a robot cannot rely on the depth
-    confidence: NDArray
+    confidence: NDArray  # the vote's own
     flags: NDArray
     ir: NDArray
     ray_x: NDArray

@@ -11,7 +11,7 @@ from ..sensor.geometry import WHITE_AMPLITUDE
 from ..sensor.packet import HEIGHT, IR_SCALE, MAX_RANGE_M, WIDTH
 from ..simd.compiler import LANES, inline, kernel, stage
 from ..simd.maths import signed_turns
-from ..simd.rows import PAD, aligned, get, put
+from ..simd.rows import PAD, aligned, flat_neighbour, get, put
 from ..simd.vector import (
     Vec,
     absolute,
@@ -63,10 +63,12 @@ def _is_faint(flags: Vec) -> Vec:
 
 @inline
 def _neighbours(y: int, x: int, rows: int, columns: int) -> tuple[int, int, int, int]:
-    """Beside the image's edge this is in the next row, and in two corners nearer than asked."""
-    at = y * WIDTH + x
-    above, below = at - WIDTH * min(y, rows), at + WIDTH * min(HEIGHT - 1 - y, rows)
-    return above, below, max(at - columns, 0), min(at + columns, HEIGHT * WIDTH - LANES)
+    return (
+        flat_neighbour(y, x, -rows, 0),
+        flat_neighbour(y, x, rows, 0),
+        flat_neighbour(y, x, 0, -columns),
+        flat_neighbour(y, x, 0, columns),
+    )
 
 
 @inline

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..depth_frame import trusted_depth
 from ..method.flags import Flag
+from ..method.neighbours import flat_neighbours
 from ..sensor.geometry import WHITE_AMPLITUDE
 from ..sensor.packet import HEIGHT, IR_SCALE, MAX_RANGE_M, WIDTH
 from . import layout, rules
@@ -25,9 +26,9 @@ def _as_object(record: np.void) -> Any:
     return SimpleNamespace(**dict(zip(record.dtype.names or (), record.item(), strict=True)))
 
 
-def find_trusted_depth(images: Images, alias_confidence: float) -> None:
+def find_trusted_depth(images: Images) -> None:
     measured = images.best_depth, images.confidence, images.flags
-    images.trusted_depth[:] = trusted_depth(*measured, alias_confidence)
+    images.trusted_depth[:] = trusted_depth(*measured)
 
 
 def fill_saturated(images: Images, views: NDArray) -> None:
@@ -105,12 +106,13 @@ def _level_rays(images: Images, view: Any) -> _Rays:
     return _Rays(rise, run, to_floor, sector, beam, distance, height, ring)
 
 
-def _neighbours(rows: int, columns: int) -> list[NDArray]:
-    """For each pixel, the flat indices of those above, below, left and right of it."""
-    pixels = np.arange(HEIGHT * WIDTH)
-    row, column = np.divmod(pixels, WIDTH)
-    vertical = [(row + step).clip(0, HEIGHT - 1) * WIDTH + column for step in (-rows, rows)]
-    return vertical + [(pixels + step).clip(0, pixels[-1]) for step in (-columns, columns)]
+def _neighbours(values: NDArray, rows: int, columns: int) -> NDArray:
+    """Each pixel's values above, below, left and right of it, along a new first axis."""
+    image, steps = (
+        values.reshape(HEIGHT, WIDTH),
+        ((-rows, 0), (rows, 0), (0, -columns), (0, columns)),
+    )
+    return np.array([flat_neighbours(image, *step).ravel() for step in steps])
 
 
 def _is_faint(images: Images) -> NDArray:
@@ -119,9 +121,9 @@ def _is_faint(images: Images) -> NDArray:
 
 def _has_neighbours(images: Images) -> NDArray:
     depth = images.trusted_depth
-    neighbours = _neighbours(rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS)
+    neighbours = _neighbours(depth, rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS)
     tolerance = rules.NEIGHBOUR_TOLERANCE_M + rules.NEIGHBOUR_TOLERANCE_M_PER_M * depth
-    similar = np.sum([np.abs(depth[each] - depth) < tolerance for each in neighbours], axis=0)
+    similar = (np.abs(neighbours - depth) < tolerance).sum(axis=0)
     is_solid = (similar == len(neighbours)) & (images.confidence > rules.FAR_CONFIDENCE)
     is_near = depth * images.ray_length < rules.FAR_RANGE_M
     return np.where(is_near, similar >= rules.MIN_NEIGHBOURS, is_solid)
@@ -132,8 +134,8 @@ def _may_be_alias(images: Images, rays: _Rays) -> NDArray:
     far_range = images.trusted_depth * length + MAX_RANGE_M
     far_albedo = images.ir / IR_SCALE * (far_range * length**2) ** 2 / WHITE_AMPLITUDE
     far_height = rays.height + MAX_RANGE_M / length * rays.rise
-    around = _neighbours(rules.ISOLATION_PIXELS, rules.ISOLATION_PIXELS)
-    is_isolated = _is_faint(images)[np.array(around)].sum(axis=0) >= rules.MIN_FAINT_AROUND
+    around = _neighbours(_is_faint(images), rules.ISOLATION_PIXELS, rules.ISOLATION_PIXELS)
+    is_isolated = around.sum(axis=0) >= rules.MIN_FAINT_AROUND
     return (far_albedo < rules.REFLECTOR_ALBEDO) & (far_height > 0) & is_isolated
 
 

@@ -40,7 +40,7 @@ MAX_IGNORED_DIP_M = 0.07
 FLOOR_TOLERANCE_SHARE = 0.8
 FLOOR_TOLERANCE_M_PER_M = 0.005
 # A depth that is not trusted still shows the floor, if it lies on it and has this confidence.
-PLAUSIBLE_CONFIDENCE = 0.1
+PLAUSIBLE_CONFIDENCE = 0.25
 # The weight of each sample in the local albedo, and the most that it may count, over that albedo.
 ALBEDO_UPDATE_WEIGHT = 0.15
 MAX_ALBEDO_RATIO = 2

@@ -82,6 +82,9 @@ def copied(job: Job, out: NDArray, image: NDArray) -> None:
 
 def points(job: PacketJob, out: NDArray, *images: NDArray) -> None:
     job.functions.project_points(*images, rays_of(job.camera), job.settings.cloud_strides, out)
+    if job.settings.cloud_fields == "sigma":
+        rows, columns = job.settings.cloud_strides
+        out[..., -1] = job["depth_sigma"][::rows, ::columns]
 
 
 @cache

@@ -28,7 +28,7 @@ def project_points(
 ) -> None:
     """Fill `out`, of shape (rows, columns, fields), with x, y and z, and then IR and confidence."""
     fields = np.stack([rays[0] * depth, rays[1] * depth, depth, ir, confidence], axis=-1)
-    out[...] = fields[:: strides[0], :: strides[1], : out.shape[2]]
+    out[..., : fields.shape[2]] = fields[:: strides[0], :: strides[1], : out.shape[2]]
 
 
 def compact_points(points: NDArray) -> int:

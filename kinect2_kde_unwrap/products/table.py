@@ -18,7 +18,9 @@ MILLIMETRES = (*METRES, *PICTURE)  # iai_kinect2's users read depth from `compre
 XYZ = ("x", "y", "z")
 SCAN = "LaserScan"
 _FOR_NAVIGATION = ("guess", "confidence", "flags", "ir")
-POINT_FIELDS = (*XYZ, "intensity", "confidence")
+POINT_FIELDS = (*XYZ, "intensity", "confidence", "sigma")
+# How many of those each value of `cloud_fields` selects.
+_FIELD_COUNTS = {"xyz": 3, "all": 5, "sigma": 6}
 COLOR_FIELDS = (*XYZ, "rgb")
 DEPTH_INFO = "depth/camera_info"
 IR_INFO = "ir/camera_info"
@@ -38,7 +40,7 @@ def _cloud(owner: Any, fields: int = 3, size: tuple[int, int] = (HEIGHT, WIDTH))
 
 
 def _depth_cloud(settings: Any) -> tuple[int, ...]:
-    return _cloud(settings, len(XYZ if settings.cloud_fields == "xyz" else POINT_FIELDS))
+    return _cloud(settings, _FIELD_COUNTS[settings.cloud_fields])
 
 
 def _color_image(*channels: int) -> Any:
@@ -60,7 +62,7 @@ PRODUCTS = Table(
     Product("depth_rect_mm", "Millimetres; 0 where rejected",
             _image(), uint16, images.rectified_counts(_MM_PER_M), ("depth",),
             "depth/image_rect_raw", "16UC1", DEPTH_INFO, True, transports=MILLIMETRES),
-    Product("confidence_rect", "0 to 1, also where the depth was rejected",
+    Product("confidence_rect", "The probability that the depth is right; also for rejected pixels",
             _image(), float32, images.rectified(0), ("confidence",),
             "depth/confidence", "32FC1", DEPTH_INFO, True),
     # RTAB-Map takes only the mono encodings as a grey image.
@@ -73,6 +75,9 @@ PRODUCTS = Table(
     Product("flags_rect", "[Why](#flags) a pixel has no depth",
             _image(), uint8, images.rectified(Flag.NO_MEASUREMENT), ("flags",),
             "depth/flags", "8UC1", DEPTH_INFO, True),
+    Product("depth_sigma_rect", "One standard deviation of the depth, in metres; NaN without depth",
+            _image(), float32, images.rectified(np.nan), ("depth_sigma",),
+            "depth/sigma", "32FC1", DEPTH_INFO, True),
     Product("ir_rect_mono", "Infrared on a fixed logarithmic curve, for viewers and trackers",
             _image(), uint8, images.tone_mapped, ("ir_rect",),
             "ir/image_rect_mono", "mono8", IR_INFO, transports=PICTURE),
@@ -85,6 +90,9 @@ PRODUCTS = Table(
     Product("depth", "Metres, not rectified", _image(), float32, None, (),
             "unrectified/depth", "32FC1", UNRECTIFIED_INFO, transports=METRES),
     Product("confidence", "Not rectified", _image(), float32),
+    Product("vote_confidence", "The vote's own confidence, before any correction",
+            _image(), float32),
+    Product("depth_sigma", "Not rectified", _image(), float32),
     Product("guess", "The likeliest depth of every pixel, rejected or not", _image(), float32),
     Product("flags", "Not rectified", _image(), uint8),
     Product("ir", "Not rectified", _image(), float32),
@@ -140,13 +148,19 @@ COLOR_PRODUCTS = Table(
 # fmt: on
 
 ALL_PRODUCTS = Table(*PRODUCTS.values(), *COLOR_PRODUCTS.values())
+_UNWRAPPED = ("depth", "confidence", "flags", "guess", "depth_sigma", "vote_confidence")
 NAVIGATION_PRODUCTS = frozenset(Outputs._fields)
 # The products that are read from the packet without unwrapping.
 MEASUREMENTS = [name for name, each in PRODUCTS.items() if each.make and not each.sources]
 
 
 def needs_depth(*names: str) -> bool:
-    return not ALL_PRODUCTS.needs(names).isdisjoint(("depth", "confidence", "flags", "guess"))
+    return not ALL_PRODUCTS.needs(names).isdisjoint(_UNWRAPPED)
+
+
+def needs_sigma(names: list[str], settings: Any) -> bool:
+    in_cloud = "points" in names and settings.cloud_fields == "sigma"
+    return settings.smooth_depth or in_cloud or "depth_sigma" in PRODUCTS.needs(names)
 
 
 def on_color_grid(name: str) -> bool:

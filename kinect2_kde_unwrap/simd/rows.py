@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sensor.packet import WIDTH
-from .compiler import MAX_LANES, inline
+from ..sensor.packet import HEIGHT, WIDTH
+from .compiler import LANES, MAX_LANES, inline
 from .vector import Vec, load, store, sum_of_16
 
 _FLOAT_BYTES = 4
@@ -37,6 +37,13 @@ def put(row: NDArray, plane: int, x: int, value: Vec) -> None:
 @inline
 def add(row: NDArray, plane: int, x: int, value: Vec) -> None:
     put(row, plane, x, get(row, plane, x) + value)
+
+
+@inline
+def flat_neighbour(y: int, x: int, dy: int, dx: int) -> int:
+    """Return where a whole image's vector of `flat_neighbours` starts; nearer in two corners."""
+    at = min(max(y + dy, 0), HEIGHT - 1) * WIDTH + x + dx
+    return min(max(at, 0), HEIGHT * WIDTH - LANES)
 
 
 @inline

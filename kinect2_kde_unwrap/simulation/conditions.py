@@ -43,21 +43,37 @@ class Conditions(Options):
     sun: float = option(1.0, "Factor on the read noise in patches of sun", 1, 100)
     sun_share: float = option(1 / 3, "Share of the image that those patches cover", 0, 1)
     second_sensor: float = option(0.0, "Amplitude of another sensor's light", 0, 1000)
+    second_sensor_samples: str = option(
+        "all",
+        "The samples that it reaches in each frame: all nine, one of each frequency, or the three "
+        "of one frequency",
+        choices=("all", "one_sample", "one_frequency"),
+    )
 
     NEEDS: ClassVar[dict[str, dict[str, tuple[Any, ...]]]] = {
         "sample_interval_ms": {"turn_rate, speed or walker": ("set",)},
         "sun_share": {"sun": ("above 1",)},
+        "second_sensor_samples": {"second_sensor": ("set",)},
     }
 
     def switches(self) -> dict[str, Any]:
         return {
             "turn_rate, speed or walker": self.moving and "set",
             "sun": self.sun > 1 and "above 1",
+            "second_sensor": self.second_sensor and "set",
         }
 
     @property
     def moving(self) -> bool:
         return bool(self.turn_rate or self.speed or self.walker)
+
+    def samples_reached(self, seed: int, frame: int) -> NDArray[np.bool_]:
+        """Return which samples the other sensor's light reaches, as (frequency, phase step)."""
+        choices = np.random.default_rng([seed, frame, 4]).integers(3, size=(3, 1))
+        if self.second_sensor_samples == "one_sample":
+            return np.arange(3) == choices
+        is_reached = np.arange(3) == choices[0] if self.second_sensor_samples != "all" else True
+        return np.ones((3, 3), bool) & np.reshape(is_reached, (-1, 1))
 
     def driven(self, start: Pose, seconds: float) -> Pose:
         """Return the camera's pose after it has driven along its arc for this long."""

@@ -74,8 +74,8 @@ def encode(
     """Return the packet that a sensor would send for these phasors, which are in counts.
 
     `phasors` is (frequency, row, column), or (frequency, phase step, row, column) if anything
-    moves. `ambient` is a factor on the read noise. `foreign` is another sensor's light, whose phase
-    is random in each sample.
+    moves. `ambient` is a factor on the read noise. `foreign` is another sensor's light, in either
+    shape. Its phase is random in each sample.
     """
     per_sample = phasors if phasors.ndim == 4 else phasors[:, None]
     amplitude = np.abs(per_sample).mean(axis=(0, 1))
@@ -83,7 +83,8 @@ def encode(
     sigma = np.sqrt((ambient * model.read_noise) ** 2 + signal_variance)
     if foreign is not None:
         foreign_turns = rng.random((FREQUENCIES, PHASE_STEPS, 1, 1), np.float32)
-        per_sample = per_sample + foreign[:, None] * np.exp(2j * np.pi * foreign_turns)
+        by_sample = foreign if foreign.ndim == per_sample.ndim else foreign[:, None]
+        per_sample = per_sample + by_sample * np.exp(2j * np.pi * foreign_turns)
     # The sensor's fixed flaws have their own random stream, so they are the same in every frame.
     sensor = np.random.default_rng([sensor_seed, 2])
     gain, phase, harmonic_phase = sensor.uniform(-1, 1, (3, FREQUENCIES, 1, 1, 1)).astype(

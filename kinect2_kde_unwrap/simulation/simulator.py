@@ -77,6 +77,9 @@ class Simulator:
         if conditions.second_sensor:
             direction = np.exp(1j * np.angle(exposure.phasors[:, 0]))
             foreign = conditions.second_sensor * direction * ~np.isinf(exposure.truth)
+            foreign = (
+                foreign[:, None] * conditions.samples_reached(self.seed, frame)[..., None, None]
+            )
         sun = conditions.sun
         ambient = np.where(conditions.sunlit(self.seed), sun, 1) if sun > 1 else 1.0
         data = encode(

@@ -9,7 +9,6 @@ import pytest
 
 import kinect2_kde_unwrap
 from kinect2_kde_unwrap import Decoder, Flag, InputError, Settings
-from kinect2_kde_unwrap.backends.base import PLANES
 from kinect2_kde_unwrap.backends.cpu import band, segments
 from kinect2_kde_unwrap.method.survey import MIN_NOISE
 from kinect2_kde_unwrap.products import kernels as project
@@ -57,9 +56,9 @@ def test_cpu_agrees_with_the_reference_across_frames():
 @pytest.mark.parametrize("threads", [3, 64])
 def test_the_result_does_not_depend_on_the_number_of_threads(decoder, case, threads):
     decoder.configure(CASES[case].replace(threads=1))
-    whole = decoder.decode_products(scenes.awkward_packet(), PLANES)
+    whole = decoder.decode_products(scenes.awkward_packet(), scenes.IMAGES)
     decoder.configure(CASES[case].replace(threads=threads))
-    for name, banded in decoder.decode_products(scenes.awkward_packet(), PLANES).items():
+    for name, banded in decoder.decode_products(scenes.awkward_packet(), scenes.IMAGES).items():
         np.testing.assert_array_equal(banded, whole[name])
 
 

@@ -7,7 +7,6 @@ import pytest
 
 from kinect2_kde_unwrap import Decoder, Settings, UnavailableError
 from kinect2_kde_unwrap import decoder as decoder_module
-from kinect2_kde_unwrap.backends.base import PLANES
 from kinect2_kde_unwrap.backends.cuda import program
 from kinect2_kde_unwrap.backends.cuda.device import Gpu
 from support import scenes
@@ -44,7 +43,7 @@ def test_cuda_agrees_on_a_reference_recording(cuda, reference):
     hall, settings = reference("hall"), Settings.preset("libfreenect2")
     packet = next(iter(hall))
     actual, expected = (
-        Decoder(hall.calibration, settings, backend).decode_products(packet, PLANES)
+        Decoder(hall.calibration, settings, backend).decode_products(packet, scenes.IMAGES)
         for backend in ("cuda", "reference")
     )
     scenes.assert_agrees(actual, expected)
@@ -79,7 +78,7 @@ def test_cuda_is_chosen_after_its_check_and_left_when_it_fails(host_cupy, caplog
     host_cupy.state.broken = True
     # ROS's launch, if it is installed, stops loggers from propagating.
     monkeypatch.setattr(logging.getLogger(decoder_module.__name__), "propagate", True)
-    planes = decoder.decode_products(scenes.awkward_packet(), PLANES)
+    planes = decoder.decode_products(scenes.awkward_packet(), scenes.IMAGES)
     assert decoder.backend == "cpu" and "the GPU failed" in caplog.text
     scenes.assert_agrees(planes, scenes.reference_products(Settings()))
 

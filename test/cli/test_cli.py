@@ -115,7 +115,7 @@ def test_a_raw_bag_decodes_to_a_bag_of_the_nodes_topics(cli, tmp_path, storage):
     )
     cli("decode", tmp_path / "raw", "-o", tmp_path / "out", *bag, "--frames", 1)
     written, expected = dict(bag_messages(tmp_path / "out")), products(tmp_path / "raw")
-    assert len(written) == 8
+    assert len(written) == 9
     assert written["/a/depth/image_rect"].data.tobytes() == expected["depth_rect"].tobytes()
     assert written["/a/depth/points"].data.tobytes() == expected["points"].tobytes()
     assert np.mean(np.abs(expected["depth"] - np.load(tmp_path / "raw/truth.npy")) < 0.3) > 0.95
@@ -148,7 +148,7 @@ def test_an_interrupted_decode_leaves_a_readable_bag(cli, hall_path, tmp_path, m
     pytest.importorskip("rosbags", reason="needs rosbags")
     interrupt_during(monkeypatch, Decoder, "decode_products")
     cli("decode", hall_path, "-o", tmp_path, "--format", "bag", status=130)
-    assert len(bag_messages(tmp_path)) == 8
+    assert len(bag_messages(tmp_path)) == 9
 
 
 def test_an_interrupted_simulation_leaves_a_readable_recording(cli, tmp_path, monkeypatch):

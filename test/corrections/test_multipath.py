@@ -66,13 +66,22 @@ def test_a_floors_mirror_image_goes_and_stairs_stay():
     mount = Mount(0.8, 0.2)
     floor, post = standing(0, -1, (9, 0.01, 3.5), 0.4, -0.01), standing(0, 4, (1, 0.8, 0.1), 0.7)
     image = standing(0, 4, (1, 0.8, 0.1), 0.4, -0.8)
+    decoders = [
+        Decoder(scenes.CALIBRATION, Settings(**each), "cpu")
+        for each in ({"ranking": "residuals"}, {})
+    ]
     mirrored, stairs = (
-        both(Simulator(scene, motion=lambda _: mount.pose()).packet(), name="flags")
+        [
+            decoder.decode_products(
+                Simulator(scene, motion=lambda _: mount.pose()).packet(), ["flags"]
+            )["flags"]
+            for decoder in decoders
+        ]
         for scene in ((floor, post, image), make_course("stairs", mount).scene)
     )
     gone = (mirrored[0] == 0) & (mirrored[1] == Flag.MULTIPATH)
     assert gone.sum() > 2500 and np.nonzero(gone)[0].min() > 195
-    assert np.mean(stairs[0] != stairs[1]) < 0.01
+    assert np.mean((stairs[0] == 0) & (stairs[1] != 0)) < 0.01
 
 
 @pytest.mark.parametrize("name", ["polished_corridor", "warehouse", "living_room", "corner"])

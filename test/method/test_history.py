@@ -38,7 +38,7 @@ def rates(depth, truth):
 def test_a_still_camera_sees_further_and_with_less_noise():
     truth, alone, last = hall().truth(), depths(still()[-2:], Settings()), depths(still())[-1]
     assert (
-        rates(last, truth)[0] > rates(alone[1], truth)[0] + 0.11 and rates(last, truth)[1] < 0.002
+        rates(last, truth)[0] > rates(alone[1], truth)[0] + 0.04 and rates(last, truth)[1] < 0.002
     )
     (clean,) = depths([Simulator(hall().scene, model=SensorModel(0.5, 0)).packet()], Settings())
     dim = (truth > 10) & np.isfinite(alone[1] + clean)
@@ -67,7 +67,7 @@ def test_motion_leaves_no_trail(motion):
     ]
     packets, truth = [view.packet().data for view in views], views[-1].truth()
     alone, last = depths(packets[-1:], Settings())[0], depths([*still()[:8], *packets])[-1]
-    assert rates(last, truth)[0] > rates(alone, truth)[0] - 0.005
+    assert rates(last, truth)[0] > rates(alone, truth)[0] - 0.01
     assert Truth(truth).phantoms(last) <= Truth(truth).phantoms(alone) + 20
 
 

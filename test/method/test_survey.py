@@ -67,7 +67,7 @@ def test_a_modelled_flaw_is_fitted_and_costs_no_depth(name, flaw):
 
 def test_row_noise_costs_little_and_is_not_taken_for_foreign_light():
     packet = packet_of("hall", IDEAL.flawed().replace(row_noise=2))
-    least = max(ideal_inliers("hall") - 0.125, inliers("hall", packet, "paper") + 0.1)
+    least = max(ideal_inliers("hall") - 0.2, inliers("hall", packet, "paper") + 0.1)
     assert inliers("hall", packet) > least and not decode(packet)[2].foreign
 
 

@@ -31,6 +31,8 @@ from kinect2_kde_unwrap.simulation.sensor import encode
 CALIBRATION = synthetic_calibration()
 PRODUCTS = [name for name, each in table.PRODUCTS.items() if each.in_bags]
 PRODUCTS += ["depth", "confidence", "ir", "flags"]
+# The images that come straight from the back end and the corrections.
+IMAGES = ("depth", "confidence", "vote_confidence", "depth_sigma", "ir", "guess", "flags")
 # The navigation products have their own comparison with a reference.
 _NAVIGATION_PRODUCTS = ("obstacle_points", "free_points", "scan")
 COMPARED_PRODUCTS = [name for name in table.PRODUCTS if name not in _NAVIGATION_PRODUCTS]
@@ -64,7 +66,7 @@ AGREEMENT_CASES = {
         fusion_weights=(0.3, 0.2, 0.5),
         min_weight_sum=3,
     ),
-    "turn": Settings(radius=1, adaptive_passes=2),
+    "turn": Settings(radius=1, adaptive_passes=2, cloud_fields="sigma"),
     "sweep-table": Settings(radius=1, min_depth=0.1, max_depth=17, max_albedo=30),
     "sweep-paper": Settings.preset(
         "paper", radius=1, min_depth=0.1, wrap_around=True, min_phase_noise=0.3
@@ -77,12 +79,14 @@ _SHIFTED_CALIBRATION = replace(CALIBRATION, depth_shift_m=0.2)
 # from the rounding of float32.
 _TOLERANCES = {
     **dict.fromkeys(("depth", "depth_rect", "guess"), 1e-4),
-    **dict.fromkeys(("confidence", "confidence_rect", "points"), 1e-3),  # the CPU approximates exp
+    **dict.fromkeys(("vote_confidence", "depth_sigma", "depth_sigma_rect"), 1e-3),  # the CPU's exp
+    # The calibration magnifies a difference in the vote's confidence, most of all just above 0.5.
+    **dict.fromkeys(("confidence", "confidence_rect", "points"), 0.01),
     **dict.fromkeys(("depth_mm", "depth_rect_mm", "ir_counts", "ir_rect"), 1),
     **dict.fromkeys(("ir_mono", "ir_rect_mono"), 1),
     "ir": 0.01,
 }
-_CUDA_TOLERANCES = _TOLERANCES | {"confidence": 1e-4, "confidence_rect": 1e-4}
+_CUDA_TOLERANCES = _TOLERANCES | {"vote_confidence": 1e-4}
 # Rounding can move a pixel across a threshold or into the next cell of the ranking table, and that
 # changes its neighbours' votes. So this share of a product may be out of tolerance...
 _MAX_DIFFERING_SHARE = 5e-4
@@ -167,7 +171,7 @@ def assert_agrees(actual, expected, least_border=0.1, backend="cpu"):
         assert (array.shape, array.dtype) == (expected[name].shape, expected[name].dtype), name
         differs = ~np.isclose(array, expected[name], 1e-5, tolerances.get(name, 0), equal_nan=True)
         if name == "guess":
-            differs &= expected["confidence"] > _MIN_CONFIDENCE_OF_GUESS
+            differs &= expected["vote_confidence"] > _MIN_CONFIDENCE_OF_GUESS
         assert differs.mean() <= _MAX_DIFFERING_SHARE, name
         if differs.shape == (HEIGHT, WIDTH):
             worst_line = max(differs.mean(axis=0).max(), differs.mean(axis=1).max())

@@ -50,6 +50,7 @@ class CpuBackend(Backend):
             self._pool = ThreadPoolExecutor(max(1, threads - 1), "kde-band")
 
     def reset(self) -> None:
+        super().reset()
         self._history = aligned(HEIGHT, HISTORY_PLANES)
 
     def describe(self) -> str:
@@ -78,7 +79,11 @@ class CpuBackend(Backend):
         """Survey the frame, and store the result where the kernels read it."""
         if self.settings.phase_filter != "adaptive":
             return Survey(MIN_NOISE)
-        surveyed = survey(self._sampler.of(packet, self._tables.rotations), self.settings)
+        surveyed = survey(
+            self._sampler.of(packet, self._tables.rotations),
+            self.settings,
+            interference=self.interference,
+        )
         store_survey(self._tables.constants, surveyed, self.settings)
         return surveyed
 

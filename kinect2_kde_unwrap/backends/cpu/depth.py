@@ -15,9 +15,10 @@ from ...simd.vector import load, maximum, minimum, splat, store, store_bytes, wh
 from ..base import MIN_RANGE_M
 from ..constants import MIN_RATIO
 from .rows import (
+    AMPLITUDE,
+    AMPLITUDE_SIGMA,
     CAUSE,
     DENSITY,
-    MIN_AMPLITUDE,
     OWN_SIGNAL,
     RANGE,
     TOTAL_WEIGHT,
@@ -64,15 +65,18 @@ def depth_row(scratch: Scratch, c: Any, y: int, rays: NDArray, planes: Planes) -
 
         # The alias guard, as in `alias_factor`. The ray length accounts for the illumination.
         alias_distance = (range_m + MAX_RANGE_M) * (length * length)
-        ratio = (get(row, MIN_AMPLITUDE, x) * inverse_white) * (alias_distance * alias_distance)
+        amplitude, sigma = get(row, AMPLITUDE, x), get(row, AMPLITUDE_SIGMA, x)
+        min_amplitude = amplitude - c.alias_margin * sigma
+        ratio = (min_amplitude * inverse_white) * (alias_distance * alias_distance)
         ratio = minimum(maximum(ratio, MIN_RATIO), MAX_RATIO)
         ratio *= ratio
         ratio *= ratio
         confidence = density / maximum(total, c.min_weight_sum) * get(row, OWN_SIGNAL, x)
+        confidence = where(length > 0.0, minimum(confidence, 1.0), 0.0)
+        store(planes.vote_confidence, at, confidence)
         cause = get(row, CAUSE, x)
         cause = where((confidence >= c.threshold) & (cause <= _MULTIPATH), _ALIAS, cause)
         confidence *= 1.0 - c.alias_loss / (1.0 + ratio * ratio)
-        confidence = where(length > 0.0, minimum(confidence, 1.0), 0.0)
 
         # As in `Camera.depth_from_range`. The length is NaN where a pixel has no ray.
         best_depth = (
@@ -84,6 +88,8 @@ def depth_row(scratch: Scratch, c: Any, y: int, rays: NDArray, planes: Planes) -
         cause = where(load(planes.ir, at) < IR_MAX, cause, _SATURATED)
         flags = where(confidence >= c.threshold, where(in_range, 0.0, _OUT_OF_RANGE), cause)
         store(planes.depth, at, where(flags > 0.0, np.nan, best_depth))
+        store(planes.amplitude, at, where(length > 0.0, amplitude, 0.0))
+        store(planes.amplitude_sigma, at, where(length > 0.0, sigma, 0.0))
         store(planes.guess, at, best_depth)
         store(planes.confidence, at, confidence)
         store_bytes(planes.flags, at, where(length > 0.0, flags, _NO_MEASUREMENT))

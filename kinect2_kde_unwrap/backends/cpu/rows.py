@@ -33,10 +33,11 @@ WEIGHT = RANGE + MAX_HYPOTHESES
 DENSITY = WEIGHT + MAX_HYPOTHESES  # the votes received so far
 TOTAL_WEIGHT = DENSITY + MAX_HYPOTHESES  # what the pixel adds to the confidence's denominator
 OWN_SIGNAL = TOTAL_WEIGHT + 1  # a factor on the pixel's confidence
-MIN_AMPLITUDE = TOTAL_WEIGHT + 2  # a lower bound in counts, for the alias guard
+AMPLITUDE = TOTAL_WEIGHT + 2  # counts
 CAUSE = TOTAL_WEIGHT + 3  # the flag that the pixel gets if it is rejected
 AMBIGUITY = TOTAL_WEIGHT + 4  # positive if the pixel has a real second hypothesis
-HYPOTHESIS_PLANES = TOTAL_WEIGHT + 5
+AMPLITUDE_SIGMA = TOTAL_WEIGHT + 5
+HYPOTHESIS_PLANES = TOTAL_WEIGHT + 6
 
 # The planes of a row of sums: the two whitened residuals, and three quantities that are named as in
 # `noise_and_motion` of `method/sums.py`.
@@ -100,6 +101,9 @@ class Planes(NamedTuple):
     ir: NDArray
     guess: NDArray
     flags: NDArray
+    vote_confidence: NDArray
+    amplitude: NDArray
+    amplitude_sigma: NDArray
 
 
 def new_scratch() -> Scratch:

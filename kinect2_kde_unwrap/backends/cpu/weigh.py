@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ...method.flags import CLEAR_LIKELIHOOD, CLEAR_SNR, Flag
@@ -21,7 +20,7 @@ from ...simd.maths import exp2, quadrant_turns
 from ...simd.rows import get, put
 from ...simd.vector import Vec, absolute, maximum, minimum, splat, sqrt, where
 from ..constants import ADAPTIVE, TINY_SNR
-from .rows import CAUSE, MIN_AMPLITUDE, OWN_SIGNAL, POWER, VARIANCE
+from .rows import AMPLITUDE, AMPLITUDE_SIGMA, CAUSE, OWN_SIGNAL, POWER, VARIANCE
 
 # The planes of the work row that are filled here.
 SIGNAL = 0  # the pixel's likelihood
@@ -52,7 +51,7 @@ def _weigh_by_measured_noise(
     """The counterpart of `weigh_by_noise` in `method/pipeline.py`."""
     foreign, disturbance_flag = splat(c.foreign), splat(_FOREIGN if c.foreign > 0 else _MOTION)
     saturation, half_snr_squared = splat(c.saturation_amplitude), splat(c.signal_snr_squared)
-    margin, to_counts = splat(c.alias_margin), splat(c.noise * _UNIT_WHITENED_POWER**-0.5)
+    to_counts = splat(c.noise * _UNIT_WHITENED_POWER**-0.5)
     for x in range(0, WIDTH, LANES):
         power, variance = get(row, POWER, x), get(row, VARIANCE, x)
         disturbed = get(motion, 0, x) + foreign
@@ -64,7 +63,8 @@ def _weigh_by_measured_noise(
         put(work, SNR, x, snr)
         put(work, SIGNAL, x, signal)
         put(out, OWN_SIGNAL, x, signal)
-        put(out, MIN_AMPLITUDE, x, (sqrt(power) - margin * sqrt(variance + disturbed)) * to_counts)
+        put(out, AMPLITUDE, x, where(voting, sqrt(power) * to_counts, 0.0))
+        put(out, AMPLITUDE_SIGMA, x, where(voting, sqrt(variance + disturbed) * to_counts, 0.0))
         cause = where(
             power > CLEAR_SNR * variance,
             where(disturbed > variance, disturbance_flag, _MULTIPATH),
@@ -84,7 +84,8 @@ def _weigh_by_noise_curve(c: Any, work: NDArray, out: NDArray) -> None:
         signal = where(voting, exp2(variances * c.phase_log2), 0.0)
         put(work, SIGNAL, x, signal)
         put(out, OWN_SIGNAL, x, where(voting, 1.0, 0.0 if c.filter == ADAPTIVE else 1.0))
-        put(out, MIN_AMPLITUDE, x, splat(np.inf))
+        put(out, AMPLITUDE, x, splat(0.0))
+        put(out, AMPLITUDE_SIGMA, x, splat(0.0))
         cause = where(signal > CLEAR_LIKELIHOOD, _MULTIPATH, _WEAK)
         put(out, CAUSE, x, where(voting, cause, _SATURATED))
 

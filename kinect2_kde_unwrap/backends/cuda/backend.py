@@ -52,7 +52,7 @@ class CudaBackend(Backend):
                 gpu.empty(program.PIXEL_PLANES * _PIXELS, np.float32) for _ in range(2)
             ]
             self._hypotheses = gpu.empty(_PAIR * MAX_HYPOTHESES * _PIXELS, np.float32)
-            self._signal_and_amplitude = gpu.empty(_PAIR * _PIXELS, np.float32)
+            self._signals = gpu.empty(_PIXELS, np.float32)
         self._sampler = SegmentSampler()
         self._history_is_stale = True
         self._tables_of: tuple[Calibration, float] | None = None
@@ -71,6 +71,7 @@ class CudaBackend(Backend):
             self._tables_of = calibration, settings.p0_scale
 
     def reset(self) -> None:
+        super().reset()
         self._history_is_stale = True
 
     def describe(self) -> str:
@@ -114,14 +115,18 @@ class CudaBackend(Backend):
         if self.settings.phase_filter != "adaptive":
             return Survey(MIN_NOISE)
         rotations = rotations_of(self.calibration, self.settings.p0_scale)
-        surveyed = survey(self._sampler.of(packet, rotations), self.settings)
+        surveyed = survey(
+            self._sampler.of(packet, rotations), self.settings, interference=self.interference
+        )
         store_survey(self._constants, surveyed, self.settings)
         return surveyed
 
     def _enqueue(self, ir_only: bool = False) -> Iterator[str]:
         """Queue the kernels for the uploaded packet. Yield each stage's name once it is queued."""
         c, settings = self._constants, self.settings
-        depth, confidence, ir, best_depth, flags = self._planes.values()
+        depth, confidence, ir, best_depth, flags, vote_confidence, *amplitudes = (
+            self._planes.values()
+        )
         raw = self._packet, self._rotations
         steps = CROSS_STEPS_PX[: int(c["passes"][0]) - 1]
         if settings.noise_model == "measured":
@@ -138,13 +143,13 @@ class CudaBackend(Backend):
             phasors, spare = spare, phasors
         yield "filter"
 
-        votes, last_step = (self._hypotheses, self._signal_and_amplitude), steps[-1] if steps else 0
+        votes, last_step = (self._hypotheses, self._signals, *amplitudes), steps[-1] if steps else 0
         ranked = phasors, last_step, self._disturbance, self._table, self._rays, c
         self._tiled("rank", *ranked, *votes, flags)
         yield "rank"
 
         vote, shared = f"vote_{hypotheses_of(settings)}", program.vote_shared_bytes(settings)
-        results = depth, confidence, best_depth, flags
+        results = depth, confidence, best_depth, flags, vote_confidence
         self._tiled(vote, *votes, self._rays, ir, c, *results, shared=shared)
         yield "vote"
 

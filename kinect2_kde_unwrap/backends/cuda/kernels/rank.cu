@@ -48,13 +48,13 @@ __device__ __forceinline__ void search(const float* turns, float cost_log2, cons
 
 // Applies the adaptive filter's last pass, unless `step` is 0, and finds each pixel's hypotheses.
 // `hypotheses` gets one plane per hypothesis, with the range in metres (x) and the weight (y).
-// `signal_and_amplitude` gets a factor on the confidence (x), and a lower bound on the amplitude
-// for the alias guard (y). `flags` gets the flag that the pixel will have if it is rejected.
+// `signals` gets a factor on the confidence. `flags` gets the flag that the pixel will have if it is rejected.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
 rank(const float* __restrict__ planes, const int step,
      const float2* __restrict__ disturbance, const unsigned* __restrict__ table,
      const float* __restrict__ rays, const Constants c,
-     float2* __restrict__ hypotheses, float2* __restrict__ signal_and_amplitude,
+     float2* __restrict__ hypotheses, float* __restrict__ signals,
+     float* __restrict__ amplitude, float* __restrict__ amplitude_sigma,
      unsigned char* __restrict__ flags) {
   const int x = pixel_x(), y = pixel_y(), at = y * WIDTH + x;
   const Pixel pixel = step ? adaptive_cross(planes, x, y, step, c) : load_pixel(planes, PIXELS, at);
@@ -82,10 +82,14 @@ rank(const float* __restrict__ planes, const int step,
     snr = own_power / variance + TINY_SNR;
     signal *= square(snr) / (square(snr) + c.signal_snr_squared);
     cost_log2 *= snr / (UNIT_WHITENED_POWER + c.multipath_phase_squared * snr);
-    const float amplitude_sigma = sigma * sqrtf(variance / UNIT_WHITENED_POWER);
-    signal_and_amplitude[at] = make_float2(signal, amplitude_sigma * (sqrtf(snr) - c.alias_margin));
+    const bool measures = voting && rays[RAY_LENGTH * PIXELS + at] > 0;
+    const float deviation = measures ? sigma * sqrtf(variance / UNIT_WHITENED_POWER) : 0;
+    signals[at] = signal;
+    amplitude[at] = deviation * sqrtf(snr);
+    amplitude_sigma[at] = deviation;
   } else {
-    signal_and_amplitude[at] = make_float2(whitened ? signal : 1, INFINITE);
+    signals[at] = whitened ? signal : 1;
+    amplitude[at] = amplitude_sigma[at] = 0;
     signal *= exp2f(variances * c.phase_log2);
     cause = signal > CLEAR_LIKELIHOOD ? FLAG_MULTIPATH : FLAG_WEAK;
   }

@@ -3,10 +3,11 @@
 // COUNT is the number of hypotheses. Shared memory covers the tile with a halo of the radius. It
 // has a (range, weight) plane per hypothesis, and a plane for each pixel's total weight.
 template <int COUNT>
-__device__ __forceinline__ void vote(const float2* hypotheses, const float2* signal_and_amplitude,
+__device__ __forceinline__ void vote(const float2* hypotheses, const float* signals,
+                                     const float* amplitude, const float* amplitude_sigma,
                                      const float* rays, const float* ir, const Constants& c,
                                      float* depth, float* confidence, float* best_depth,
-                                     unsigned char* flags) {
+                                     unsigned char* flags, float* vote_confidence) {
   float2* tile = reinterpret_cast<float2*>(shared);
   const int radius = c.radius, width = TILE_WIDTH + 2 * radius;
   const int height = TILE_HEIGHT + 2 * radius, size = width * height;
@@ -27,7 +28,7 @@ __device__ __forceinline__ void vote(const float2* hypotheses, const float2* sig
       }
       // The table's probabilities need not sum to 1. The rest must count against the confidence.
       total_weights[row * width + column] =
-          c.uses_table && has_measurement(x, y) ? signal_and_amplitude[y * WIDTH + x].x : weights;
+          c.uses_table && has_measurement(x, y) ? signals[y * WIDTH + x] : weights;
     }
   }
   __syncthreads();
@@ -59,18 +60,18 @@ __device__ __forceinline__ void vote(const float2* hypotheses, const float2* sig
 
   const int at = pixel_y() * WIDTH + pixel_x();
   const float ray_x = rays[at], length = rays[RAY_LENGTH * PIXELS + at];
-  const float2 both = signal_and_amplitude[at];
-  const float signal = both.x, min_amplitude = both.y;
+  const float min_amplitude = amplitude[at] - c.alias_margin * amplitude_sigma[at];
   // The alias guard, as in `alias_factor`. The ray length accounts for the illumination.
   const float alias =
       WHITE_AMPLITUDE * c.alias_albedo / square((range + MAX_RANGE_M) * square(length));
   const float ratio = clamp(min_amplitude / alias, 0, MAX_RATIO);
-  float score = best / fmaxf(total, c.min_weight_sum) * signal;
+  float score = best / fmaxf(total, c.min_weight_sum) * signals[at];
+  score = length > 0 ? fminf(score, 1) : 0;
+  vote_confidence[at] = score;
   int cause = flags[at];
   if (score >= c.threshold && cause <= FLAG_MULTIPATH) cause = FLAG_ALIAS;
   if (ir[at] >= IR_MAX) cause = FLAG_SATURATED;
   score *= 1 - c.alias_loss / (1 + square(square(square(ratio))));
-  score = length > 0 ? fminf(score, 1) : 0;
 
   // As in `Camera.depth_from_range`. The length is NaN where a pixel has no ray.
   const float z = square(range) / (range * length - LIGHT_X_M / 2 * ray_x) + c.depth_offset;
@@ -83,25 +84,31 @@ __device__ __forceinline__ void vote(const float2* hypotheses, const float2* sig
 }
 
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-vote_1(const float2* __restrict__ hypotheses, const float2* __restrict__ signal_and_amplitude,
+vote_1(const float2* __restrict__ hypotheses, const float* __restrict__ signals,
+       const float* __restrict__ amplitude, const float* __restrict__ amplitude_sigma,
        const float* __restrict__ rays, const float* __restrict__ ir, const Constants c,
        float* __restrict__ depth, float* __restrict__ confidence, float* __restrict__ best_depth,
-       unsigned char* __restrict__ flags) {
-  vote<1>(hypotheses, signal_and_amplitude, rays, ir, c, depth, confidence, best_depth, flags);
+       unsigned char* __restrict__ flags, float* __restrict__ vote_confidence) {
+  vote<1>(hypotheses, signals, amplitude, amplitude_sigma, rays, ir, c, depth, confidence,
+          best_depth, flags, vote_confidence);
 }
 
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-vote_2(const float2* __restrict__ hypotheses, const float2* __restrict__ signal_and_amplitude,
+vote_2(const float2* __restrict__ hypotheses, const float* __restrict__ signals,
+       const float* __restrict__ amplitude, const float* __restrict__ amplitude_sigma,
        const float* __restrict__ rays, const float* __restrict__ ir, const Constants c,
        float* __restrict__ depth, float* __restrict__ confidence, float* __restrict__ best_depth,
-       unsigned char* __restrict__ flags) {
-  vote<2>(hypotheses, signal_and_amplitude, rays, ir, c, depth, confidence, best_depth, flags);
+       unsigned char* __restrict__ flags, float* __restrict__ vote_confidence) {
+  vote<2>(hypotheses, signals, amplitude, amplitude_sigma, rays, ir, c, depth, confidence,
+          best_depth, flags, vote_confidence);
 }
 
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-vote_3(const float2* __restrict__ hypotheses, const float2* __restrict__ signal_and_amplitude,
+vote_3(const float2* __restrict__ hypotheses, const float* __restrict__ signals,
+       const float* __restrict__ amplitude, const float* __restrict__ amplitude_sigma,
        const float* __restrict__ rays, const float* __restrict__ ir, const Constants c,
        float* __restrict__ depth, float* __restrict__ confidence, float* __restrict__ best_depth,
-       unsigned char* __restrict__ flags) {
-  vote<3>(hypotheses, signal_and_amplitude, rays, ir, c, depth, confidence, best_depth, flags);
+       unsigned char* __restrict__ flags, float* __restrict__ vote_confidence) {
+  vote<3>(hypotheses, signals, amplitude, amplitude_sigma, rays, ir, c, depth, confidence,
+          best_depth, flags, vote_confidence);
 }
