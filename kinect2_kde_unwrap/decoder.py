@@ -2,9 +2,11 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,9 +27,14 @@ from .sensor.packet import Buffer, Packet, packet_or_samples
 from .settings import Settings
 from .warm_up import warm_up
 
+if TYPE_CHECKING:
+    from .backends.cuda.backend import CudaBackend
+
 BACKENDS = ("auto", "cuda", "cpu", "reference")
 # A rotation matrix that was typed with three decimals is this far from orthonormal.
 _POSE_TOLERANCE = 0.01
+# On a GPU, `time_stages` times the kernels of these.
+_TIMED_PRODUCTS = ("depth_rect", "ir_rect", "points")
 T = TypeVar("T")
 _log = logging.getLogger(__name__)
 
@@ -55,13 +62,43 @@ def _open_backend(name: str, calibration: Calibration, settings: Settings) -> Ba
     return ReferenceBackend(calibration, settings)
 
 
+@contextmanager
+def _job(
+    backend: Backend,
+    packet: NDArray,
+    names: Iterable[str],
+    out: Mapping[str, NDArray] | None = None,
+    on_device: bool = False,
+) -> Iterator[PacketJob]:
+    """Yield the job that makes the products where the back end has its planes."""
+    if backend.name == "cuda":
+        from .products.device import DeviceJob
+
+        cuda = cast("CudaBackend", backend)
+        with cuda.gpu.active():
+            try:
+                yield DeviceJob(cuda, packet, names, out, on_device)
+            finally:  # after an error too, no queued work may write into the caller's arrays later
+                cuda.gpu.wait()
+    elif on_device:
+        raise InputError(f"on_device needs backend 'cuda', but '{backend.name}' runs")
+    else:
+        calibration, is_compiled = backend.calibration, backend.name != "reference"
+        yield PacketJob(PRODUCTS, packet, calibration, backend.settings, names, out, is_compiled)
+
+
+def _depth_of(backend: Backend, packet: NDArray) -> NDArray:
+    with _job(backend, packet, ["depth"]) as job:
+        return Pipeline().process(job, backend.decode, backend.decode)["depth"]
+
+
 def _choose_backend(name: str, calibration: Calibration, settings: Settings) -> tuple[Backend, str]:
     """The back end, and why it was chosen."""
     if name in ("cpu", "reference"):
         return _open_backend(name, calibration, settings), "as asked"
     try:
         gpu = _open_backend("cuda", calibration, settings)
-        check_backend(gpu)
+        check_backend(gpu, partial(_depth_of, gpu))
         return gpu, "it decoded the built-in packet correctly"
     except Exception as error:  # drivers fail in many ways, and `auto` must still fall back
         cause = str(error) if isinstance(error, UnavailableError) else f"CUDA failed: {error!r}"
@@ -87,7 +124,7 @@ class Decoder:
         self._survey = Products.survey
         self._navigation = Products.navigation
         self._backend, self._reason = _choose_backend(backend, calibration, self._settings)
-        if self._is_compiled:
+        if self.backend != "reference":
             warm_up(self._backend)
         _log.info("back end %s", self.describe())
 
@@ -160,6 +197,7 @@ class Decoder:
         names: Iterable[str],
         out: Mapping[str, NDArray] | None = None,
         sensor_pose: ArrayLike | None = None,
+        on_device: bool = False,
     ) -> Products:
         """Compute only the named products, into the arrays of `out` where it has them.
 
@@ -168,47 +206,57 @@ class Decoder:
 
         `sensor_pose` is a 4 x 4 matrix that takes points from the optical frame to the robot's base
         frame, which lies on the floor with z up. It replaces the `mount_` settings for this frame.
+
+        With the back end `cuda`, `out` may hold CuPy arrays, and `on_device` returns the other
+        products as CuPy arrays too. They are complete when this returns.
         """
         data, stamp_ns = packet_or_samples(packet), getattr(packet, "stamp_ns", 0)
         pose = None if sensor_pose is None else _checked_pose(sensor_pose)
+        wanted = list(names)
+
+        def process(backend: Backend) -> Products:
+            with _job(backend, data, wanted, out, on_device) as job:
+                if self._settings.history_frames and needs_depth(*wanted):
+                    if not self._continuity.follows(stamp_ns):
+                        backend.reset()
+                return self._pipeline.process(job, self._unwrap, self._unwrap_alone, stamp_ns, pose)
+
         with self._lock:
-            settings = self._settings
-            job = PacketJob(
-                PRODUCTS, data, self._calibration, settings, names, out, self._is_compiled
-            )
-            if settings.history_frames and needs_depth(*job.names):
-                if not self._continuity.follows(stamp_ns):
-                    self._backend.reset()
-            products = self._pipeline.process(job, self._unwrap, self._unwrap_alone, stamp_ns, pose)
-            if NAVIGATION_PRODUCTS.intersection(job.names):
+            products = self._run(process)
+            if NAVIGATION_PRODUCTS.intersection(wanted):
                 self._navigation = products.navigation
             return products
 
     def time_stages(self, packet: Packet | Buffer) -> dict[str, float]:
-        """Seconds that each stage takes on one packet; empty for the reference."""
-        with self._lock:
-            return self._backend.time_stages(packet_or_samples(packet))
+        """Seconds that each stage takes on one packet; empty for the reference.
 
-    @property
-    def _is_compiled(self) -> bool:
-        return self.backend != "reference"
+        On a GPU, the stages are the kernels and copies of rectified depth, IR and points.
+        """
+        data = packet_or_samples(packet)
+        with self._lock:
+            if self.backend != "cuda":
+                return self._backend.time_stages(data)
+            gpu = cast("CudaBackend", self._backend).gpu
+            with _job(self._backend, data, _TIMED_PRODUCTS) as job, gpu.timed() as seconds:
+                self._pipeline.process(job, self._unwrap, self._unwrap_alone)
+            return seconds
 
     def _forget_floor(self) -> None:
         self._pipeline.navigator.forget_floor()
         self._navigation = Products.navigation
 
     def _unwrap(self, packet: NDArray, planes: Mapping[str, NDArray]) -> Survey:
-        self._survey = self._run(lambda backend: backend.decode(packet, planes))
+        self._survey = self._backend.decode(packet, planes)
         return self._survey
 
     def _unwrap_alone(self, packet: NDArray, planes: Mapping[str, NDArray]) -> Survey:
         """Unwrap without `history_frames`, and leave the history as it is."""
         alone = self._settings.replace(history_frames=0)
-        self._run(lambda backend: backend.configure(self._calibration, alone))
+        self._backend.configure(self._calibration, alone)
         try:
             return self._unwrap(packet, planes)
         finally:
-            self._run(lambda backend: backend.configure(self._calibration, self._settings))
+            self._backend.configure(self._calibration, self._settings)
 
     def _run(self, work: Callable[[Backend], T]) -> T:
         """Run `work` on the back end. If a GPU that `auto` chose fails, run it on the CPU."""

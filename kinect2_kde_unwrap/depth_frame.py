@@ -1,5 +1,6 @@
 """A frame after unwrapping, as the corrections and navigation receive it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -41,6 +42,11 @@ def trusted_depth(best_depth: NDArray, confidence: NDArray, flags: NDArray) -> N
     return np.where(is_trusted & (best_depth > MIN_TRUSTED_DEPTH_M), best_depth, np.float32(np.nan))
 
 
+def at_full_scale(confidence: NDArray, best: float) -> NDArray:
+    """Scale confidences up, if the frame's `best` shows that the settings scaled them all down."""
+    return confidence / best if 0 < best < _FULL_CONFIDENCE else confidence
+
+
 @dataclass(eq=False)
 class DepthFrame:
     """Images of shape (424, 512), unmirrored and not rectified. Corrections change them."""
@@ -70,14 +76,19 @@ class DepthFrame:
         """Some of the paper's settings give no pixel much over 0.5, and none would be trusted."""
         if self.settings.uses_table:
             return self.vote_confidence
-        best = np.fmax.reduce(self.vote_confidence, axis=None)
-        return self.vote_confidence / best if 0 < best < _FULL_CONFIDENCE else self.vote_confidence
+        return at_full_scale(self.vote_confidence, np.fmax.reduce(self.vote_confidence, axis=None))
+
+    def correct(self, correction: Callable[["DepthFrame"], None]) -> None:
+        """Apply a correction. A frame on a GPU runs its own kernels for some of them."""
+        correction(self)
+
+    def thinned_images(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The best depth, the full-scale confidence and the flags of the pixels `THINNED`."""
+        return self.best_depth[THINNED], self.full_scale_confidence[THINNED], self.flags[THINNED]
 
     def thinned_depth(self) -> NDArray[np.float32]:
         """The trusted depth of the pixels `THINNED`, without the robot's body."""
-        images = self.best_depth, self.full_scale_confidence, self.flags
-        best_depth, confidence, flags = (image[THINNED] for image in images)
-        depth = trusted_depth(best_depth, confidence, flags)
+        depth = trusted_depth(*self.thinned_images())
         if self.body is not None:
             depth[depth >= self.body[THINNED]] = np.nan
         return depth

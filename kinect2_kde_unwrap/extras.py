@@ -36,8 +36,9 @@ EXTRAS = {
             "matplotlib>=3.5",
         ],
     ),
-    "cuda12": Extra("cupy", ["cupy-cuda12x>=13,<15"]),
-    "cuda13": Extra("cupy", ["cupy-cuda13x>=13.6,<15"]),
+    # NVRTC compiles the kernels. With it, the machine needs only the driver and no CUDA toolkit.
+    "cuda12": Extra("cupy", ["cupy-cuda12x>=13,<15", "nvidia-cuda-nvrtc-cu12"]),
+    "cuda13": Extra("cupy", ["cupy-cuda13x>=13.6,<15", "nvidia-cuda-nvrtc>=13,<14"]),
 }
 # The apt package of each system library that an extra may need.
 _APT_NAMES = {

@@ -64,7 +64,7 @@ class Pipeline:
             frame = self._corrected(job, unwrap, self._claim_planes(job), sensor_pose)
             out = {name: job.claim(name) for name in NAVIGATION_PRODUCTS.intersection(job.names)}
             if out and settings.history_frames:  # space is free only on evidence from this frame
-                frame = self._corrected(job, unwrap_alone, self._planes_alone, sensor_pose)
+                frame = self._corrected(job, unwrap_alone, self._claim_alone(job), sensor_pose)
             result.survey, result.blindness = frame.survey, why_blind(job.packet, frame)
             if out:
                 result.navigation = self.navigator.navigate(
@@ -72,7 +72,7 @@ class Pipeline:
                 )
         elif "ir" in PRODUCTS.needs(job.names):
             result.survey = unwrap(job.packet, {"ir": job.claim("ir", self._planes["ir"])})
-        result.update({name: job.finished(name, settings.cloud_organized) for name in job.names})
+        result.update(job.results())
         return result
 
     def _claim_planes(self, job: PacketJob) -> dict[str, NDArray]:
@@ -81,13 +81,20 @@ class Pipeline:
         if needs_sigma(job.names, job.settings):
             planes = planes | {"depth_sigma": self._sigma}
         return {
-            name: job.claim(name, own) if name in PRODUCTS else own for name, own in planes.items()
+            name: job.claim(name, own) if name in PRODUCTS else job.work_array(name, own)
+            for name, own in planes.items()
+        }
+
+    def _claim_alone(self, job: PacketJob) -> dict[str, NDArray]:
+        """A second set of images, for the frame without its history."""
+        return {
+            name: job.work_array(f"{name} alone", own) for name, own in self._planes_alone.items()
         }
 
     def _corrected(
         self, job: PacketJob, unwrap: Unwrap, planes: dict[str, NDArray], pose: NDArray | None
     ) -> DepthFrame:
-        frame = DepthFrame(
+        frame = job.frame(
             survey=unwrap(job.packet, {name: planes[name] for name in PLANES}),
             depth=planes["depth"],
             best_depth=planes["guess"],
@@ -108,5 +115,5 @@ class Pipeline:
         )
         for correction in CORRECTIONS:
             if correction.is_enabled(frame):
-                correction.apply(frame)
+                frame.correct(correction.apply)
         return frame

@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 
 import kinect2_kde_unwrap
-from kinect2_kde_unwrap import open_recording
+from kinect2_kde_unwrap import UnavailableError, open_recording
+from kinect2_kde_unwrap.backends.cuda.device import Gpu
 from kinect2_kde_unwrap.cli.main import main
 from kinect2_kde_unwrap.recordings.directory import write_directory
 from kinect2_kde_unwrap.transport import private_environment, profile_environment
-from support import cupy_on_host, released, scenes, usb
+from support import emulated_gpu, released, scenes, usb
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared/reference"
 os.environ.update(private_environment())
@@ -20,6 +21,7 @@ os.environ.update(profile_environment())
 # Spares the workers fresh pages for each large array, and BLAS threads that spin.
 os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**28))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+emulated_gpu.install()  # before any test imports CuPy
 
 _FILL_CACHES = (
     "from kinect2_kde_unwrap import Decoder; from kinect2_kde_unwrap.simulation import *;"
@@ -116,8 +118,26 @@ def sensors(usb_libraries, tmp_path):
 
 
 @pytest.fixture
-def host_cupy(monkeypatch):
+def host_cupy():
+    """Gives the real CuPy a GPU that is emulated on the host; yields its runtime."""
     scenes.need_compiler()
-    monkeypatch.setitem(sys.modules, "cupy", cupy_on_host)
-    cupy_on_host.reset()
-    return cupy_on_host
+    if not emulated_gpu.install():
+        pytest.skip("needs CuPy, on a machine without an NVIDIA driver")
+    with emulated_gpu.plugged_in() as runtime:
+        yield runtime
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Spares the seconds that the GPU's self-test takes on the host."""
+    monkeypatch.setattr("kinect2_kde_unwrap.decoder.check_backend", lambda *arguments: None)
+
+
+@pytest.fixture
+def cuda(request):
+    """The machine's GPU if it has one, and otherwise the emulated one."""
+    try:
+        Gpu(0)
+    except UnavailableError:
+        request.getfixturevalue("host_cupy")
+        request.getfixturevalue("unchecked")

@@ -1,5 +1,6 @@
 """A built-in packet of known depth. A GPU is used only if it decodes this correctly."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -55,20 +56,19 @@ def _built_in() -> tuple[Calibration, NDArray[np.uint8], NDArray]:
     return calibration, packet_bytes(packet), depth
 
 
-def check_backend(backend: Backend) -> None:
-    """Raise unless `backend` finds the built-in packet's depth with both filters."""
+def check_backend(backend: Backend, depth_of: Callable[[NDArray[np.uint8]], NDArray]) -> None:
+    """Raise unless `depth_of`, which uses `backend`, finds the built-in depth with both filters."""
     calibration, packet, truth = _built_in()
     own_calibration, own_settings = backend.calibration, backend.settings
     for preset in ("default", "paper"):
-        depth = np.zeros((HEIGHT, WIDTH), np.float32)
         backend.configure(
             calibration,
             Settings.preset(preset, radius=_RADIUS, cuda_device=own_settings.cuda_device),
         )
-        backend.decode(packet, {"depth": depth})
-        correct_share = np.mean(np.abs(depth - truth) < _TOLERANCE_M)
+        correct_share = np.mean(np.abs(depth_of(packet) - truth) < _TOLERANCE_M)
         if correct_share < _MIN_CORRECT_SHARE:
             raise UnavailableError(
                 f"only {correct_share:.1%} of the built-in packet was decoded correctly"
             )
     backend.configure(own_calibration, own_settings)
+    backend.reset()

@@ -1,4 +1,4 @@
-"""The corrections that follow unwrapping. They run on the host, after any back end."""
+"""The corrections that follow unwrapping. backends/cuda/frame.py runs some on a GPU."""
 
 from collections.abc import Callable
 from typing import NamedTuple

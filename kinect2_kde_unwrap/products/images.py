@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..depth_frame import DepthFrame
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import camera_of, rays_of
 from ..sensor.packet import GAINS, IR_MAX, unpack, unpack_tenth
 from ..settings import Settings
-from .reference import to_counts
 from .row import Job, Table
 
 # The tone curve is linear below this IR value and logarithmic above it.
@@ -18,7 +19,7 @@ _TONE_KNEE = 30.0
 
 
 class PacketJob(Job):
-    """The products of one packet."""
+    """The products of one packet, made on the host. `DeviceJob` makes them on a GPU."""
 
     def __init__(
         self,
@@ -47,6 +48,35 @@ class PacketJob(Job):
         phasors.imag = (third - second) * np.float32(3**-0.5)
         return phasors
 
+    def work_array(self, name: str, spare: NDArray) -> NDArray:
+        """The array for an image that is no product."""
+        return spare
+
+    def frame(self, **fields: Any) -> DepthFrame:
+        return DepthFrame(**fields)
+
+    def results(self) -> dict[str, NDArray]:
+        return {name: self.finished(name, self.settings.cloud_organized) for name in self.names}
+
+    def rectify(self, image: NDArray, fill: float, out: NDArray) -> None:
+        source = self.camera.rectify_source.ravel()
+        self.functions.rectify(image.ravel(), source, out.dtype.type(fill), out.ravel())
+
+    def rectify_to_counts(self, image: NDArray, scale: float, out: NDArray) -> None:
+        source = self.camera.rectify_source.ravel()
+        self.functions.rectify_to_counts(image.ravel(), source, scale, out.ravel())
+
+    def tone_map(self, ir_counts: NDArray, out: NDArray) -> None:
+        out[...] = tone_curve().take(ir_counts)
+
+    def project_points(
+        self, depth: NDArray, ir: NDArray, confidence: NDArray, out: NDArray
+    ) -> None:
+        rows, columns = strides = self.settings.cloud_strides
+        self.functions.project_points(depth, ir, confidence, rays_of(self.camera), strides, out)
+        if self.settings.cloud_fields == "sigma":
+            out[..., -1] = self["depth_sigma"][::rows, ::columns]
+
 
 @lru_cache(maxsize=1)
 def _phase_offsets(calibration: Calibration, p0_scale: float) -> NDArray[np.float32]:
@@ -54,48 +84,34 @@ def _phase_offsets(calibration: Calibration, p0_scale: float) -> NDArray[np.floa
 
 
 def rectified(fill: float) -> Callable[..., None]:
-    def make(job: PacketJob, out: NDArray, image: NDArray) -> None:
-        source = job.camera.rectify_source.ravel()
-        job.functions.rectify(image.ravel(), source, out.dtype.type(fill), out.ravel())
-
-    return make
+    return lambda job, out, image: job.rectify(image, fill, out)
 
 
 def rectified_counts(scale: float) -> Callable[..., None]:
-    def make(job: PacketJob, out: NDArray, image: NDArray) -> None:
-        source = job.camera.rectify_source.ravel()
-        job.functions.rectify_to_counts(image.ravel(), source, scale, out.ravel())
-
-    return make
+    return lambda job, out, image: job.rectify_to_counts(image, scale, out)
 
 
 def counts(scale: float) -> Callable[..., None]:
-    def make(job: Job, out: NDArray, image: NDArray) -> None:
-        out[...] = to_counts(image, scale)
-
-    return make
+    return lambda job, out, image: job.to_counts(image, scale, out)
 
 
 def copied(job: Job, out: NDArray, image: NDArray) -> None:
     out[...] = image
 
 
-def points(job: PacketJob, out: NDArray, *images: NDArray) -> None:
-    job.functions.project_points(*images, rays_of(job.camera), job.settings.cloud_strides, out)
-    if job.settings.cloud_fields == "sigma":
-        rows, columns = job.settings.cloud_strides
-        out[..., -1] = job["depth_sigma"][::rows, ::columns]
+def points(job: PacketJob, out: NDArray, depth: NDArray, ir: NDArray, confidence: NDArray) -> None:
+    job.project_points(depth, ir, confidence, out)
 
 
 @cache
-def _tone_curve() -> NDArray[np.uint8]:
+def tone_curve() -> NDArray[np.uint8]:
     """Fixed, so that a surface keeps its grey from frame to frame, as trackers need."""
     curve = np.log1p(np.arange(IR_MAX + 1) / _TONE_KNEE)
     return np.rint(np.iinfo(np.uint8).max * curve / curve[-1]).astype(np.uint8)
 
 
-def tone_mapped(job: Job, out: NDArray, ir_counts: NDArray) -> None:
-    out[...] = _tone_curve().take(ir_counts)
+def tone_mapped(job: PacketJob, out: NDArray, ir_counts: NDArray) -> None:
+    job.tone_map(ir_counts, out)
 
 
 def samples(job: PacketJob, out: NDArray) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..depth_frame import implementation
 from ..errors import InputError
+from .reference import to_counts
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,9 @@ class Job:
     def functions(self) -> ModuleType:
         return implementation("products.reference", "products.kernels", self.compiled)
 
+    def to_counts(self, image: NDArray, scale: float, out: NDArray) -> None:
+        out[...] = to_counts(image, scale)
+
     def finished(self, name: str, organized: bool = True) -> NDArray:
         """A product as the caller gets it. A cloud that is not organised has only valid points."""
         if organized or not self.table[name].is_cloud:
@@ -101,6 +105,8 @@ class Job:
         shape, kind = self.table.layout(name, self._sizes)
         if given is None:
             return np.empty(shape, kind)
+        if not isinstance(given, np.ndarray):
+            raise InputError(f"out['{name}'] must be a NumPy array, or CuPy's for backend 'cuda'")
         if given.shape != shape or given.dtype != kind or not given.flags.carray:
             raise InputError(f"out['{name}'] must be a writable, contiguous {kind} {shape} array")
         return given

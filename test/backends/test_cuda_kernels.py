@@ -1,33 +1,31 @@
-"""The shipped kernels, driven by the real back end: on the host, and on a GPU if there is one."""
-
-import logging
+"""Every product of the CUDA back end, against the NumPy reference."""
 
 import numpy as np
 import pytest
 
-from kinect2_kde_unwrap import Decoder, Settings, UnavailableError
-from kinect2_kde_unwrap import decoder as decoder_module
-from kinect2_kde_unwrap.backends.cuda import program
-from kinect2_kde_unwrap.backends.cuda.device import Gpu
+from kinect2_kde_unwrap import Decoder, Flag, Settings
+from kinect2_kde_unwrap.products.table import NAVIGATION_PRODUCTS
+from kinect2_kde_unwrap.simulation import Simulator
+from kinect2_kde_unwrap.simulation.hazards import Mount, make_course, standing
 from support import scenes
 
-
-@pytest.fixture
-def unchecked(monkeypatch):
-    """Spares the seconds that the built-in packet takes on the host."""
-    monkeypatch.setattr(decoder_module, "check_backend", lambda backend: None)
+MOUNT = Mount(0.8, 0.2)
+QUICK = Settings(radius=1, adaptive_passes=1)
 
 
-@pytest.fixture(params=["host", "device"])
-def cuda(request):
-    if request.param == "host":
-        request.getfixturevalue("host_cupy")
-        request.getfixturevalue("unchecked")
-        return
-    try:
-        Gpu(0)
-    except UnavailableError as error:
-        pytest.skip(f"needs a GPU: {error}")
+def both(packet, settings, calibration=scenes.CALIBRATION, names=scenes.COMPARED_PRODUCTS):
+    """The products of the CUDA back end and of the reference, which must agree."""
+    actual, expected = (
+        Decoder(calibration, settings, backend).decode_products(packet, names)
+        for backend in ("cuda", "reference")
+    )
+    images = {name: actual[name] for name in actual.keys() - NAVIGATION_PRODUCTS}
+    scenes.assert_agrees(images, expected, least_border=0.005, backend="cuda")
+    return actual, expected
+
+
+def packet_of(scene):
+    return Simulator(scene, motion=lambda frame: MOUNT.pose()).packet()
 
 
 @pytest.mark.parametrize("case", scenes.AGREEMENT_CASES)
@@ -40,73 +38,35 @@ def test_cuda_agrees_with_the_reference_across_frames(cuda):
 
 
 def test_cuda_agrees_on_a_reference_recording(cuda, reference):
-    hall, settings = reference("hall"), Settings.preset("libfreenect2")
-    packet = next(iter(hall))
-    actual, expected = (
-        Decoder(hall.calibration, settings, backend).decode_products(packet, scenes.IMAGES)
-        for backend in ("cuda", "reference")
-    )
-    scenes.assert_agrees(actual, expected)
+    hall = reference("hall")
+    both(next(iter(hall)), Settings.preset("libfreenect2"), hall.calibration)
+
+
+def test_cuda_agrees_on_a_polished_floor_with_every_correction(cuda, reference):
+    corridor = reference("traced/polished_corridor")
+    settings = Settings(correct_multipath=True, smooth_depth=True, cloud_fields="sigma")
+    both(next(iter(corridor)), settings, corridor.calibration)
+
+
+@pytest.mark.parametrize("settings", [{}, {"correct_multipath": True, "ranking": "residuals"}])
+def test_cuda_removes_the_same_mirror_images(cuda, settings):
+    floor = standing(0, -1, (9, 0.01, 3.5), 0.4, -0.01)
+    post, image = standing(0, 4, (1, 0.8, 0.1), 0.7), standing(0, 4, (1, 0.8, 0.1), 0.4, -0.8)
+    actual, _ = both(packet_of((floor, post, image)), QUICK.replace(smooth_depth=True, **settings))
+    is_removed = (actual["confidence"] == 0) & (actual["flags"] == Flag.MULTIPATH)
+    assert is_removed.sum() > 2500
 
 
 @pytest.mark.parametrize(
-    ("correct", "faulty", "fault"),
-    [
-        ("  __syncthreads();\n", "", "shared memory"),
-        ("y >= 0 && y < HEIGHT", "y >= -1 && y < HEIGHT", "out of bounds"),
-    ],
-    ids=["barrier", "bounds"],
+    "settings",
+    [QUICK.replace(history_frames=2), Settings.preset("libfreenect2", radius=1)],
+    ids=["history", "scaled confidence"],
 )
-def test_cuda_faults_are_caught_on_the_host(
-    host_cupy, unchecked, monkeypatch, correct, faulty, fault
-):
-    source = program.source()
-    source = source[: source.index('#line 1 "rank.cu"')]  # the rest would only slow the compile
-    before, found, after = source.rpartition(correct)
-    assert found
-    monkeypatch.setattr(program, "source", lambda: before + faulty + after)
-    monkeypatch.setattr(program, "KERNELS", tuple(host_cupy.declarations(source)))
-    decoder = Decoder(scenes.CALIBRATION, backend="cuda")
-    message = f"(measure_disturbance|demodulate_filter): .*{fault}"
-    with pytest.raises(host_cupy.KernelFault, match=message):
-        decoder.decode_products(scenes.awkward_packet(), ["ir"])
-
-
-def test_cuda_is_chosen_after_its_check_and_left_when_it_fails(host_cupy, caplog, monkeypatch):
-    decoder = Decoder(scenes.CALIBRATION)
-    assert decoder.backend == "cuda" and "vote_2" in host_cupy.state.launched
-    host_cupy.state.broken = True
-    # ROS's launch, if it is installed, stops loggers from propagating.
-    monkeypatch.setattr(logging.getLogger(decoder_module.__name__), "propagate", True)
-    planes = decoder.decode_products(scenes.awkward_packet(), scenes.IMAGES)
-    assert decoder.backend == "cpu" and "the GPU failed" in caplog.text
-    scenes.assert_agrees(planes, scenes.reference_products(Settings()))
-
-
-def test_cuda_that_decodes_wrongly_is_not_chosen(host_cupy, monkeypatch):
-    monkeypatch.setattr(host_cupy.RawKernel, "_run", lambda *arguments: None)
-    decoder = Decoder(scenes.CALIBRATION)
-    assert decoder.backend == "cpu" and "built-in packet" in decoder.describe()
-
-
-def test_cuda_that_was_asked_for_does_not_fall_back(host_cupy, unchecked):
-    decoder = Decoder(scenes.CALIBRATION, backend="cuda")
-    host_cupy.state.broken = True
-    with pytest.raises(host_cupy.CUDARuntimeError):
-        decoder.decode(scenes.awkward_packet())
-
-
-def test_cuda_frame_is_one_upload_and_one_download_of_what_was_asked(host_cupy, unchecked):
-    decoder, state = Decoder(scenes.CALIBRATION, backend="cuda"), host_cupy.state
-    state.calls.clear()
-    decoder.configure(Settings.preset("paper", radius=7))
-    ir = decoder.decode_products(scenes.awkward_packet(), ["ir_rect"])["ir_rect"]
-    assert state.calls == {
-        "upload": 1,
-        "upload bytes": 2686464,
-        "download": 1,
-        "download bytes": 4 * ir.size,
-    }
-    assert state.launched == ["demodulate_filter"]
-    assert (state.device, state.stream) == (None, None)
-    np.testing.assert_allclose(ir, scenes.reference_products(Settings())["ir_rect"], atol=1)
+def test_cuda_keeps_stairs_and_navigates_as_the_reference_does(cuda, settings):
+    names = [*scenes.IMAGES, *NAVIGATION_PRODUCTS]
+    actual, expected = both(packet_of(make_course("stairs", MOUNT).scene), settings, names=names)
+    assert actual.floor.is_near(expected.floor, metres=1e-3, angle=1e-3)
+    for name in NAVIGATION_PRODUCTS:
+        assert np.isfinite(expected[name]).any(), name
+        is_close = np.isclose(actual[name], expected[name], atol=0.01, equal_nan=True)
+        assert is_close.mean() > 0.99, name

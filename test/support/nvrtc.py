@@ -1,17 +1,12 @@
-"""Compiles the kernels as CuPy would. Run it to print their resources: ARCH as its argument."""
+"""What the kernels need of each GPU, as NVRTC reports it."""
 
 import re
-import sys
 from typing import NamedTuple
 
-import pytest
-
-from kinect2_kde_unwrap.backends.cuda import program
+from kinect2_kde_unwrap.backends.cuda import compiler, program
 
 # Jetson Nano, TX2, Xavier and Orin are 53, 62, 72 and 87.
-ARCHITECTURES = (53, 62, 72, 75, 87, 90)
-# What CuPy adds to ours, apart from include paths.
-CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
+_ARCHITECTURES = (53, 62, 72, 75, 87, 90, 120)
 
 
 class Resources(NamedTuple):
@@ -21,30 +16,16 @@ class Resources(NamedTuple):
     static_shared_bytes: int
 
 
-def _nvrtc():
-    return pytest.importorskip("cuda.bindings.nvrtc", reason="needs cuda-bindings and NVRTC")
-
-
 def architectures():
     """CUDA 13 has dropped those below 75."""
-    try:
-        _, supported = _nvrtc().nvrtcGetSupportedArchs()
-    except RuntimeError as error:
-        pytest.skip(f"needs NVRTC: {error}")
-    return [each for each in ARCHITECTURES if each in supported]
+    return [each for each in _ARCHITECTURES if each in compiler.load_nvrtc().getSupportedArchs()]
 
 
 def resources(architecture):
-    nvrtc = _nvrtc()
-    _, handle = nvrtc.nvrtcCreateProgram(program.source().encode(), b"kernels.cu", 0, [], [])
-    options = [*program.OPTIONS, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
-    (status,) = nvrtc.nvrtcCompileProgram(handle, len(options), [each.encode() for each in options])
-    log = b" " * nvrtc.nvrtcGetProgramLogSize(handle)[1]
-    nvrtc.nvrtcGetProgramLog(handle, log)
-    text = log.decode()
-    assert status == 0 and "warning #" not in text, text
+    image, log = compiler.run_nvrtc(program.source(), architecture, ["--ptxas-options=-v"])
+    assert image.startswith(b"\x7fELF") and "warning #" not in log, log
     report = {}
-    for entry in text.split("Compiling entry function '")[1:]:
+    for entry in log.split("Compiling entry function '")[1:]:
         report[entry.partition("'")[0]] = Resources(
             int(re.search(r"(\d+) registers", entry)[1]),
             int(re.search(r"(\d+) bytes stack frame", entry)[1]),
@@ -52,8 +33,3 @@ def resources(architecture):
             sum(map(int, re.findall(r"(\d+) bytes smem", entry))),
         )
     return report
-
-
-if __name__ == "__main__":
-    for name, used in resources(int(sys.argv[1])).items():
-        print(name, used)

@@ -1,10 +1,10 @@
-"""Decodes on a GPU, with one upload, a few kernels, and one download per plane."""
+"""Unwraps on a GPU. The planes stay there, for `frame.py` and `products/device.py`."""
 
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ...errors import InputError
 from ...method.adaptive import CROSS_STEPS_PX
@@ -12,62 +12,53 @@ from ...method.history import max_history_weight
 from ...method.survey import MIN_NOISE, Survey, survey
 from ...sensor.calibration import Calibration
 from ...sensor.geometry import rays_of
-from ...sensor.packet import COMPONENTS, HEIGHT, USED_BYTES, WIDTH
+from ...sensor.packet import HEIGHT, SAMPLES, USED_BYTES, WIDTH
 from ...settings import MAX_HYPOTHESES, Settings
-from ..base import PLANES, Backend
+from ..base import Backend
 from ..constants import constants_of, hypotheses_of, ranking_table, rotations_of, store_survey
 from ..cpu.segments import SegmentSampler
 from . import program
-from .device import Gpu
+from .buffers import Buffers
+from .device import Buffer, DeviceArray, Gpu, Shape
 
-_PIXELS = HEIGHT * WIDTH
-_RAY_PLANES = 3  # of `rays_of`
+_IMAGE = (HEIGHT, WIDTH)
 _PAIR = 2  # floats in a CUDA float2
-_TILE = (program.TILE_WIDTH, program.TILE_HEIGHT)
-_TILES = (WIDTH // program.TILE_WIDTH, HEIGHT // program.TILE_HEIGHT)
 
 
 class CudaBackend(Backend):
     name = "cuda"
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
-        self._gpu = gpu = Gpu(settings.cuda_device)
+        self.gpu = gpu = Gpu(settings.cuda_device)
+        self.buffers = Buffers(gpu)
+        self._arrays: dict[str, DeviceArray] = {}
         with gpu.active():
-            self._host_packet = gpu.pinned(USED_BYTES)
-            self._packet = gpu.empty(USED_BYTES // 2, np.uint16)
-            self._planes = {name: gpu.empty(_PIXELS, kind) for name, kind in PLANES.items()}
-            self._host_planes = {
-                name: gpu.pinned(_PIXELS * np.dtype(kind).itemsize).view(kind)
-                for name, kind in PLANES.items()
-            }
-            self._rotations = gpu.empty(COMPONENTS * _PIXELS, np.float32)
-            self._rays = gpu.empty(_RAY_PLANES * _PIXELS, np.float32)
-            self._disturbance = gpu.empty(_PAIR * _PIXELS, np.float32)
-            self._history = gpu.empty(program.HISTORY_PLANES * _PIXELS, np.float32)
-            self._camera_moved = gpu.empty(1, np.float32)
-            self._table = gpu.empty(ranking_table().size, np.uint32)
-            gpu.upload(ranking_table(), self._table)
+            self._packet = gpu.buffer((USED_BYTES,), np.uint8, may_map=True)
+            self._samples = gpu.empty((SAMPLES, *_IMAGE))
+            self._disturbance = gpu.empty((*_IMAGE, _PAIR))
+            self._history = gpu.empty((program.HISTORY_PLANES, *_IMAGE))
+            self._camera_moved = gpu.empty((1,))
+            self._table = gpu.copy_of(ranking_table())
             # Each filter pass reads one of these and writes the other.
-            self._phasors = [
-                gpu.empty(program.PIXEL_PLANES * _PIXELS, np.float32) for _ in range(2)
-            ]
-            self._hypotheses = gpu.empty(_PAIR * MAX_HYPOTHESES * _PIXELS, np.float32)
-            self._signals = gpu.empty(_PIXELS, np.float32)
+            self._phasors = [gpu.empty((program.PIXEL_PLANES, *_IMAGE)) for _ in range(2)]
+            self._hypotheses = gpu.empty((MAX_HYPOTHESES, *_IMAGE, _PAIR))
+            self._signals = gpu.empty(_IMAGE)
         self._sampler = SegmentSampler()
         self._history_is_stale = True
         self._tables_of: tuple[Calibration, float] | None = None
         super().__init__(calibration, settings)
 
     def configure(self, calibration: Calibration, settings: Settings) -> None:
-        if settings.cuda_device != self._gpu.index:
+        if settings.cuda_device != self.gpu.index:
             raise InputError("cuda_device cannot change in a running decoder; make a new one")
         super().configure(calibration, settings)
-        self._constants = constants_of(calibration, settings)
+        self.constants = constants_of(calibration, settings)
         if self._tables_of != (calibration, settings.p0_scale):
-            with self._gpu.active():
-                self._gpu.upload(rotations_of(calibration, settings.p0_scale), self._rotations)
-                self._gpu.upload(rays_of(self.camera), self._rays)
-                self._gpu.wait()
+            with self.gpu.active():
+                self._rotations = self.gpu.copy_of(rotations_of(calibration, settings.p0_scale))
+                self.rays = self.gpu.copy_of(rays_of(self.camera))
+                self.rectify_source = self.gpu.copy_of(self.camera.rectify_source.astype(np.int32))
+                self.gpu.wait()
             self._tables_of = calibration, settings.p0_scale
 
     def reset(self) -> None:
@@ -75,40 +66,30 @@ class CudaBackend(Backend):
         self._history_is_stale = True
 
     def describe(self) -> str:
-        return self._gpu.describe()
+        return self.gpu.describe()
 
-    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, NDArray]) -> Survey:
-        with self._gpu.active():
-            ir_only = out.keys() == {"ir"}
-            self._upload(packet)
-            surveyed = self._survey(packet)  # on the CPU, while the upload runs
-            for stage in self._enqueue(ir_only):
-                if stage == "filter" and ir_only:
-                    break
-            for name in out:
-                self._gpu.download(self._planes[name], self._host_planes[name])
-            self._gpu.wait()
-        for name, array in out.items():
-            array.ravel()[:] = self._host_planes[name]
+    def work_array(self, name: str, shape: Shape, kind: DTypeLike) -> DeviceArray:
+        """Return the device array of this name, which is allocated on first use."""
+        if name not in self._arrays:
+            self._arrays[name] = self.gpu.empty(shape, kind)
+        return self._arrays[name]
+
+    def constant_array(self, name: str, values: NDArray) -> DeviceArray:
+        """Return a device array of `values`, which are uploaded on first use."""
+        if name not in self._arrays:
+            self._arrays[name] = self.gpu.copy_of(values)
+        return self._arrays[name]
+
+    def decode(self, packet: NDArray[np.uint8], out: Mapping[str, Any]) -> Survey:
+        """Queue the kernels that fill `out`, which has a `Buffer` for `ir` or for every plane."""
+        self._packet.host[:] = packet[:USED_BYTES]
+        self._packet.upload()
+        surveyed = self._survey(packet)  # on the CPU, while the upload runs
+        is_ir_only = out.keys() == {"ir"}
+        self._demodulate(out["ir"], not is_ir_only and max_history_weight(self.settings) > 0)
+        if not is_ir_only:
+            self._unwrap(out)
         return surveyed
-
-    def time_stages(self, packet: NDArray[np.uint8]) -> dict[str, float]:
-        with self._gpu.active():
-            start = time.perf_counter()
-            self._upload(packet)
-            self._gpu.wait()
-            seconds = {"upload": time.perf_counter() - start}
-            start += seconds["upload"]
-            self._survey(packet)
-            for stage in self._enqueue():
-                self._gpu.wait()
-                seconds[stage] = time.perf_counter() - start
-                start += seconds[stage]
-        return seconds
-
-    def _upload(self, packet: NDArray[np.uint8]) -> None:
-        self._host_packet[:] = packet[:USED_BYTES]
-        self._gpu.upload(self._host_packet, self._packet)
 
     def _survey(self, packet: NDArray[np.uint8]) -> Survey:
         """Survey the frame, and store the result where the kernels read it."""
@@ -118,57 +99,48 @@ class CudaBackend(Backend):
         surveyed = survey(
             self._sampler.of(packet, rotations), self.settings, interference=self.interference
         )
-        store_survey(self._constants, surveyed, self.settings)
+        store_survey(self.constants, surveyed, self.settings)
         return surveyed
 
-    def _enqueue(self, ir_only: bool = False) -> Iterator[str]:
-        """Queue the kernels for the uploaded packet. Yield each stage's name once it is queued."""
-        c, settings = self._constants, self.settings
-        depth, confidence, ir, best_depth, flags, vote_confidence, *amplitudes = (
-            self._planes.values()
-        )
-        raw = self._packet, self._rotations
-        steps = CROSS_STEPS_PX[: int(c["passes"][0]) - 1]
-        if settings.noise_model == "measured":
+    def _demodulate(self, ir: Buffer, adds_to_history: bool) -> None:
+        """Queue the kernels up to the filter's first pass, which goes to the first `_phasors`."""
+        launch, c, samples = self.gpu.launch_tiles, self.constants, self._samples
+        launch("unpack_samples", self._packet, c, out=[samples])
+        if self.settings.noise_model == "measured":
             shared = program.SUMS_SHARED_BYTES
-            self._tiled("measure_disturbance", self._packet, c, self._disturbance, shared=shared)
+            launch("measure_disturbance", samples, c, out=[self._disturbance], shared=shared)
         phasors, spare = self._phasors
-        if max_history_weight(settings) and not ir_only:
-            self._enqueue_history(changes=spare)
-        shared = program.FILTER_SHARED_BYTES
-        inputs = *raw, self._disturbance, self._history, c
-        self._tiled("demodulate_filter", *inputs, phasors, ir, shared=shared)
-        for step in steps[:-1]:
-            self._tiled("filter_cross", phasors, step, c, spare)
-            phasors, spare = spare, phasors
-        yield "filter"
+        if adds_to_history:
+            self._add_to_history(changes=spare)
+        inputs = samples, self._rotations, self._disturbance, self._history, c
+        launch("demodulate_filter", *inputs, out=[phasors, ir], shared=program.FILTER_SHARED_BYTES)
 
-        votes, last_step = (self._hypotheses, self._signals, *amplitudes), steps[-1] if steps else 0
-        ranked = phasors, last_step, self._disturbance, self._table, self._rays, c
-        self._tiled("rank", *ranked, *votes, flags)
-        yield "rank"
+    def _add_to_history(self, changes: DeviceArray) -> None:
+        """`changes` is work space."""
+        launch, history, moved = self.gpu.launch_tiles, self._history, self._camera_moved
+        if not self._history_is_stale:
+            shape, shared = ((1,), (program.STRIPS,)), program.STRIPS_SHARED_BYTES
+            self.gpu.launch("detect_camera_motion", *shape, history, out=[moved], shared=shared)
+        launch("clear_history", self._history_is_stale, moved, out=[history])
+        self._history_is_stale = False
+        frame = self._samples, self._rotations, self.constants
+        launch("find_changes", *frame, history, out=[changes])
+        shared = program.HISTORY_SHARED_BYTES
+        launch("blend_history", *frame, self._disturbance, changes, out=[history], shared=shared)
+
+    def _unwrap(self, out: Mapping[str, Buffer]) -> None:
+        """Queue the filter's other passes, the ranking and the vote."""
+        launch, c, settings = self.gpu.launch_tiles, self.constants, self.settings
+        phasors, spare = self._phasors
+        steps = CROSS_STEPS_PX[: int(c["passes"][0]) - 1]
+        for step in steps[:-1]:
+            launch("filter_cross", phasors, step, c, out=[spare])
+            phasors, spare = spare, phasors
+
+        votes = self._hypotheses, self._signals, out["amplitude"], out["amplitude_sigma"]
+        inputs = phasors, steps[-1] if steps else 0, self._disturbance, self._table, self.rays, c
+        launch("rank", *inputs, out=[*votes, out["flags"]])
 
         vote, shared = f"vote_{hypotheses_of(settings)}", program.vote_shared_bytes(settings)
-        results = depth, confidence, best_depth, flags, vote_confidence
-        self._tiled(vote, *votes, self._rays, ir, c, *results, shared=shared)
-        yield "vote"
-
-    def _enqueue_history(self, changes: object) -> None:
-        """Queue the kernels that add this frame to the history. `changes` is work space."""
-        history = self._history
-        if not self._history_is_stale:
-            one_block, threads = (1,), (program.STRIPS,)
-            arguments = history, self._camera_moved
-            shared = program.STRIPS_SHARED_BYTES
-            self._gpu.launch("detect_camera_motion", one_block, threads, *arguments, shared=shared)
-        self._tiled("clear_history", int(self._history_is_stale), self._camera_moved, history)
-        self._history_is_stale = False
-        frame = self._packet, self._rotations, self._constants
-        self._tiled("find_changes", *frame, history, changes)
-        inputs = *frame, self._disturbance, changes
-        shared = program.HISTORY_SHARED_BYTES
-        self._tiled("blend_history", *inputs, history, shared=shared)
-
-    def _tiled(self, kernel: str, *arguments: object, shared: int = 0) -> None:
-        """Queue a kernel with one thread per pixel and `shared` bytes of shared memory."""
-        self._gpu.launch(kernel, _TILES, _TILE, *arguments, shared=shared)
+        planes = [out[name] for name in "depth confidence guess flags vote_confidence".split()]
+        launch(vote, *votes, self.rays, out["ir"], c, out=planes, shared=shared)

@@ -1,9 +1,12 @@
 """Builds the CUDA source: constants generated from the Python ones, followed by the kernels."""
 
 import math
+import re
 from pathlib import Path
 from types import ModuleType
 
+from ...corrections import confidence, mirror_images, sigma
+from ...floor.search import THINNED
 from ...method import adaptive, flags, history, likelihood, segments, sums, table, turn
 from ...method.hypotheses import KINECT
 from ...sensor import geometry, packet
@@ -11,10 +14,8 @@ from ...settings import MAX_HYPOTHESES, Settings
 from .. import base, constants
 
 # In the order in which they are joined. Each may use what the earlier ones define.
-_FILES = "common.cuh demodulate.cu sums.cu history.cu filter.cu table.cu rank.cu vote.cu".split()
-KERNELS = """measure_disturbance detect_camera_motion clear_history find_changes blend_history
-demodulate_filter filter_cross rank vote_1 vote_2 vote_3""".split()
-OPTIONS = ("--std=c++17", "--use_fast_math")
+_FILES = """common.cuh demodulate.cu sums.cu history.cu filter.cu table.cu rank.cu vote.cu
+confidence.cu summary.cu mirror_images.cu sigma.cu products.cu""".split()
 
 # Both divide the image, so no tiled kernel needs a bounds check. One row of a tile is one warp.
 TILE_WIDTH = 32
@@ -47,6 +48,12 @@ _STRIPS_PER_ROW = packet.WIDTH // history.CHANGE_STRIP_PX
 STRIPS = _STRIPS_PER_ROW * math.ceil(packet.HEIGHT / adaptive.STRIP_ROW_STEP)
 STRIPS_SHARED_BYTES = STRIPS * _FLOAT_BYTES
 
+# A frame's summary has a cell for each pixel of the floor's thinned grid, and these planes: that
+# pixel's values, and then two of the whole cell.
+SAMPLED_DEPTH, SAMPLED_CONFIDENCE, SAMPLED_FLAGS, BEST_CONFIDENCE, ANY_SATURATED = range(5)
+_ROWS, _COLUMNS = THINNED[-2:]
+SUMMARY_SHAPE = (ANY_SATURATED + 1, packet.HEIGHT // _ROWS.step, packet.WIDTH // _COLUMNS.step)
+
 
 def vote_shared_bytes(settings: Settings) -> int:
     """Return the size of a range and a weight per hypothesis, and the sum of the weights."""
@@ -68,7 +75,7 @@ DEFINES: dict[str, float] = {
     **_named(packet, "ROW_PARTS REVERSED_ROW_SUM"),
     **_named(geometry, "LIGHT_X_M WHITE_AMPLITUDE RAY_LENGTH"),
     **_named(base, "MIN_RANGE_M"),
-    **_named(constants, "BILATERAL ADAPTIVE ABSENT TINY_SNR"),
+    **_named(constants, "NO_FILTER BILATERAL ADAPTIVE ABSENT TINY_SNR"),
     **_named(adaptive, "BLANK_VARIANCE STRIP_ROW_STEP"),
     **_named(flags, "CLEAR_SNR CLEAR_LIKELIHOOD"),
     **_named(history, "MAX_CHANGE_POWER SHOT_NOISE_SHARE CHANGE_WINDOW_PX WINDOWS_PER_BAND"),
@@ -86,6 +93,20 @@ DEFINES: dict[str, float] = {
     **_named(table, "TABLE_HYPOTHESES FIRST_OFFSET FIRST_PROBABILITY PROBABILITY_STEPS"),
     **_named(table, "OFFSET_STEP_M MAX_REFINEMENT_M"),
     **_named(turn, "SIDE_GAIN MIDDLE_SAMPLE MAX_SHIFT_COLUMNS"),
+    **_named(confidence, "BLOCK_ROWS POOL_COLUMNS POOL_PIXELS ODDS_LIMIT PRIOR_ODDS FLYING_ODDS"),
+    **_named(confidence, "FLYING_BEHIND_M EDGE_M EDGE_REACH_PX NEIGHBOUR_CONFIDENCE"),
+    **_named(confidence, "NEIGHBOUR_AMPLITUDE_SHARE FLYING_CONFIDENCE POOLED_CONFIDENCE"),
+    **_named(confidence, "POOLED_SIGMAS POOLED_PRIOR_PIXELS MIN_POOL_CONFIDENCE"),
+    **_named(confidence, "ACCEPTED_PROBABILITY DEFAULT_THRESHOLD RISE_SLOPE DOUBTFUL_SLOPE"),
+    **_named(confidence, "ALIAS_SLOPE"),
+    **_named(mirror_images, "FLOOR_SINK_M FLOOR_SINK_M_PER_M MIN_TWIN_DEPTH_M TWIN_TOLERANCE_M"),
+    **_named(mirror_images, "TWIN_TOLERANCE_M_PER_M MIN_TWIN_HEIGHT_SHARE MAX_REFLECTANCE DEEP_M"),
+    **_named(mirror_images, "DOUBTFUL_CONFIDENCE MIN_TWIN_SHARE COUNTED_ROW_STRIDE"),
+    **_named(mirror_images, "COUNTED_CONFIDENCE TESTED_CONFIDENCE SUM_ROWS SUM_COLUMNS"),
+    **_named(mirror_images, "RAY_LENGTH_POWER FIRST_SUMMED LAST_SUMMED"),
+    **_named(sigma, "FILTERED_SHARE READ_VARIANCE SHOT_VARIANCE BRIGHT_VARIANCE"),
+    **_named(sigma, "MAX_VARIANCE_RATIO FIRST_PASS_REDUCTION MIN_AMPLITUDE CORRECTION_SIGMA_SHARE"),
+    **_named(sigma, "SMOOTHING_SIGMAS SMOOTH_ENOUGH_M"),
     **{f"FLAG_{flag.name}": flag.value for flag in flags.Flag},
     **{f"SNR_EDGE_{level}": edge for level, edge in enumerate(table.SNR_EDGES)},
     **{f"GAIN_{mhz}": gain for mhz, gain in zip(_MEGAHERTZ, KINECT.gains, strict=True)},
@@ -112,6 +133,15 @@ DEFINES: dict[str, float] = {
     "COLUMNS_WIDTH": _COLUMNS_WIDTH,
     "COLUMNS_PIXELS": _COLUMNS_PIXELS,
     "STRIPS_PER_ROW": _STRIPS_PER_ROW,
+    "CELL_ROWS": _ROWS.step,
+    "CELL_COLUMNS": _COLUMNS.step,
+    "SAMPLED_ROW": _ROWS.start,
+    "SAMPLED_COLUMN": _COLUMNS.start,
+    "SAMPLED_DEPTH": SAMPLED_DEPTH,
+    "SAMPLED_CONFIDENCE": SAMPLED_CONFIDENCE,
+    "SAMPLED_FLAGS": SAMPLED_FLAGS,
+    "BEST_CONFIDENCE": BEST_CONFIDENCE,
+    "ANY_SATURATED": ANY_SATURATED,
 }
 
 
@@ -131,9 +161,14 @@ def _generated_header() -> str:
 
 
 def kernel_source() -> str:
-    """Join the kernel files. They are not included, since CuPy's cache would miss their changes."""
+    """Join the kernel files."""
     folder = Path(__file__).with_name("kernels")
     return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("ascii")}' for name in _FILES)
+
+
+def kernels() -> list[str]:
+    """Return the names of the kernels."""
+    return re.findall(r"__global__ void(?: __launch_bounds__\(.*\))?\s+(\w+)\(", kernel_source())
 
 
 def source() -> str:

@@ -40,6 +40,9 @@ __device__ __forceinline__ int pixel_y() { return blockIdx.y * TILE_HEIGHT + thr
 // The thread's index within its tile.
 __device__ __forceinline__ int tile_thread() { return threadIdx.y * TILE_WIDTH + threadIdx.x; }
 
+// The thread's index in a kernel whose threads form one line.
+__device__ __forceinline__ int thread_in_line() { return blockIdx.x * TILE_THREADS + threadIdx.x; }
+
 // False outside the image, and in its first and last column.
 __device__ __forceinline__ bool has_measurement(int x, int y) {
   return x > 0 && x < WIDTH - 1 && y >= 0 && y < HEIGHT;

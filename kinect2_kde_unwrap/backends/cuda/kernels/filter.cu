@@ -99,7 +99,7 @@ __device__ __forceinline__ Pixel bilateral(int at, const Constants& c) {
 // Writes the IR image, and the phasors after the 3 x 3 pass. They are whitened for the adaptive
 // filter, and otherwise in counts. Shared memory has the planes of a Pixel, of HALO_PIXELS each.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-demodulate_filter(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
+demodulate_filter(const float* __restrict__ samples, const float* __restrict__ rotations,
                   const float2* __restrict__ disturbance,
                   const float* __restrict__ history, const Constants c,
                   float* __restrict__ out, float* __restrict__ ir) {
@@ -115,7 +115,7 @@ demodulate_filter(const unsigned short* __restrict__ packet, const float* __rest
 #pragma unroll
     for (int m = 0; m < FREQUENCIES; ++m) {
       float real, imaginary;
-      valid &= phasor(packet, rotations, c, m, x, y, real, imaginary);
+      valid &= phasor(samples, rotations, c, m, x, y, real, imaginary);
       amplitudes += gain(m) * sqrtf(square(real) + square(imaginary));
       pixel.component[2 * m] = real * (whitened ? whitening : gain(m));
       pixel.component[2 * m + 1] = imaginary * (whitened ? whitening : gain(m));

@@ -29,13 +29,13 @@ clear_history(const int always, const float* __restrict__ moving, float* __restr
 }
 
 // Computes this frame's whitened phasors. Returns false if the pixel has no valid measurement.
-__device__ __forceinline__ bool whitened_pixel(const unsigned short* packet, const float* rotations,
+__device__ __forceinline__ bool whitened_pixel(const float* samples, const float* rotations,
                                             const Constants& c, Pixel& pixel) {
   bool valid = has_measurement(pixel_x(), pixel_y());
 #pragma unroll
   for (int m = 0; m < FREQUENCIES; ++m) {
     float real, imaginary;
-    valid &= phasor(packet, rotations, c, m, pixel_x(), pixel_y(), real, imaginary);
+    valid &= phasor(samples, rotations, c, m, pixel_x(), pixel_y(), real, imaginary);
     pixel.component[2 * m] = real / c.noise;
     pixel.component[2 * m + 1] = imaginary / c.noise;
   }
@@ -45,13 +45,13 @@ __device__ __forceinline__ bool whitened_pixel(const unsigned short* packet, con
 // Writes each component's normalised change to `changes`, and their power to its variance plane.
 // Without the second launch bound, older architectures spill a register to fit more blocks.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS, 4)
-find_changes(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
+find_changes(const float* __restrict__ samples, const float* __restrict__ rotations,
              const Constants c, const float* __restrict__ history,
              float* __restrict__ changes) {
   const int at = pixel_y() * WIDTH + pixel_x();
   const float noise = c.noise;
   Pixel pixel, change = load_pixel(history, PIXELS, at);
-  const bool has_history = whitened_pixel(packet, rotations, c, pixel) && change.variance > 0;
+  const bool has_history = whitened_pixel(samples, rotations, c, pixel) && change.variance > 0;
   const float change_variance =
       (1 + change.variance / square(noise)) * (1 + SHOT_NOISE_SHARE * sqrtf(power(pixel)));
   const float scale = has_history ? rsqrtf(change_variance) : 0;
@@ -66,7 +66,7 @@ find_changes(const unsigned short* __restrict__ packet, const float* __restrict_
 // Updates the running mean of each pixel, or restarts it where the pixel has changed.
 // Shared memory has a plane of COLUMNS_PIXELS per component: the changes, summed vertically.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-blend_history(const unsigned short* __restrict__ packet, const float* __restrict__ rotations,
+blend_history(const float* __restrict__ samples, const float* __restrict__ rotations,
               const Constants c, const float2* __restrict__ disturbance,
               const float* __restrict__ changes, float* __restrict__ history) {
   const int x = pixel_x(), y = pixel_y(), at = y * WIDTH + x;
@@ -102,7 +102,7 @@ blend_history(const unsigned short* __restrict__ packet, const float* __restrict
 
   const float noise = c.noise, variance = disturbance[at].x;
   Pixel pixel, past = load_pixel(history, PIXELS, at);
-  const float to_counts = whitened_pixel(packet, rotations, c, pixel) ? noise : 0;
+  const float to_counts = whitened_pixel(samples, rotations, c, pixel) ? noise : 0;
   const float past_variance = past.variance / square(noise);
   const bool has_history = past_variance > 0 && to_counts > 0;
   const bool unchanged = has_history && change < MAX_CHANGE_POWER * variance;

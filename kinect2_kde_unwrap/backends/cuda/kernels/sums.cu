@@ -2,13 +2,13 @@
 
 // Stores the two whitened contrasts of a pixel's sum residuals in sums[0] and sums[size].
 // Returns the allowance: the variance that harmonics outside the model may cause.
-__device__ __forceinline__ float store_sums(const unsigned short* packet, int x, int y,
+__device__ __forceinline__ float store_sums(const float* samples, int x, int y,
                                             const Constants& c, float* sums, int size) {
   float residuals[FREQUENCIES], powers = 0;
   bool valid = has_measurement(x, y);
 #pragma unroll
   for (int m = 0; m < FREQUENCIES; ++m) {
-    const RawPhasor raw = raw_phasor(packet, c, m, x, y);
+    const RawPhasor raw = raw_phasor(samples, c, m, x, y);
     const float power = square(raw.i) + square(raw.q);
     // The third harmonic follows from the triple-angle formulas.
     const float four_cos_squared = 4 * square(raw.i) / (power + BLANK_VARIANCE);
@@ -39,7 +39,7 @@ __device__ __forceinline__ float difference(const float* sums, int size, int ste
 // Writes each pixel's whitened variances due to noise (x) and motion (y) to `disturbance`.
 // Shared memory has four planes of SUMS_PIXELS: the two contrasts, `pixel_noise` and `excess`.
 extern "C" __global__ void __launch_bounds__(TILE_THREADS)
-measure_disturbance(const unsigned short* __restrict__ packet, const Constants c,
+measure_disturbance(const float* __restrict__ samples, const Constants c,
                     float2* __restrict__ disturbance) {
   float* pixel_noise = shared + 2 * SUMS_PIXELS;
   float* excess = shared + 3 * SUMS_PIXELS;
@@ -48,7 +48,7 @@ measure_disturbance(const unsigned short* __restrict__ packet, const Constants c
   const int up = -SAME_SIGN_ROWS * SUMS_WIDTH;  // the step to the pixel that is compared with
   for (int at = tile_thread(); at < SUMS_PIXELS; at += TILE_THREADS) {
     const int x = left + at % SUMS_WIDTH, y = top + at / SUMS_WIDTH;
-    excess[at] = store_sums(packet, x, y, c, shared + at, SUMS_PIXELS);  // for now, the allowance
+    excess[at] = store_sums(samples, x, y, c, shared + at, SUMS_PIXELS);  // for now, the allowance
   }
   __syncthreads();
   for (int at = tile_thread() - up; at < SUMS_PIXELS - 1; at += TILE_THREADS) {
