@@ -212,6 +212,8 @@ class Gpu:
 def _kernel_argument(value: Any) -> Any:
     if isinstance(value, Buffer):
         return value.device
+    if isinstance(value, np.ndarray):  # a record; CuPy 14 would inspect each field at each launch
+        return value.view(f"V{value.itemsize}")
     kind = _KERNEL_TYPES.get(type(value))
     return kind(value) if kind else value
 
