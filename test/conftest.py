@@ -38,16 +38,12 @@ def pytest_configure(config):
             process.wait()
 
 
-class _SkippedLaunchTests(pytest.Module):
-    def collect(self):
-        pytest.skip(f"{self.path.name} needs launch and launch_pytest, from a full ROS 2")
-
-
 @pytest.hookimpl(tryfirst=True)
-def pytest_pycollect_makemodule(module_path, parent):
+def pytest_make_collect_report(collector):
     """Reports the launch tests as skipped where their imports would fail."""
-    if module_path.name == "test_launch.py" and not find_spec("launch_pytest"):
-        return _SkippedLaunchTests.from_parent(parent, path=module_path)
+    if collector.nodeid.endswith("test_launch.py") and not find_spec("launch_pytest"):
+        reason = str(collector.path), 1, "needs launch and launch_pytest, from a full ROS 2"
+        return pytest.CollectReport(collector.nodeid, "skipped", reason, [])
     return None
 
 
