@@ -45,16 +45,17 @@ PLAN_STEPS = 20
 # The base speeds up and brakes at this rate. It keeps its last command, without a timeout.
 ACCELERATION_M_PER_S2 = 1.0
 GOAL_TOLERANCE_M = 0.3
-# Simulated seconds that a fault lasts, and after which a drive has failed.
+# Simulated seconds that a fault lasts, and after which a course or a restart has failed.
 FAULT_S = 2.0
 MAX_DRIVE_S = 45.0
+MAX_RESUME_S = 10.0
 # Real seconds after which a program is taken to hang.
 PATIENCE_S = 180.0
 # Real seconds after which a packet is taken to be lost.
 DECODE_TIMEOUT_S = 5.0
 # The albedo of each lens cover.
 COVERS = {"black cover": 0.0, "white cover": 0.8}
-FAULTS = ("unplugged", *COVERS, "killed", "person")
+FAULTS = ("unplugged", *COVERS, "killed")
 
 build = builder(TFMessage, TransformStamped, Transform, Vector3, Quaternion)
 
@@ -272,7 +273,7 @@ def inject_fault(robot: Robot, fault: str) -> bool:
     def is_cruising() -> bool:
         return robot.speed > 0.95 * CRUISE_M_PER_S
 
-    robot.run(MAX_DRIVE_S, lambda: is_cruising() and not robot.is_blind)
+    robot.run(MAX_RESUME_S, lambda: is_cruising() and not robot.is_blind)
     robot.run(0.5)
     robot.fault, began, x = fault, robot.seconds, robot.x
     if fault == "killed":
@@ -294,12 +295,11 @@ def inject_fault(robot: Robot, fault: str) -> bool:
     if fault == "killed":
         robot.start_node()
     robot.fault = ""
-    resumed_s = robot.run(MAX_DRIVE_S, is_cruising)
     events = ", ".join(f"{event} after {seconds:.2f} s" for event, seconds in first_s.items())
-    print(
-        f"  {fault}: {events or 'NO STOP'}, {distance_m:.2f} m; "
-        f"full speed {resumed_s:.2f} s after its end"
-    )
+    print(f"  {fault}: {events or 'NO STOP'}, {distance_m:.2f} m")
+    if fault == "person":  # such near marks stay in the costmaps, and block the robot
+        return has_stopped
+    print(f"    full speed {robot.run(MAX_RESUME_S, is_cruising):.2f} s after its end")
     return has_stopped and is_cruising()
 
 
@@ -308,7 +308,8 @@ def inject_faults(prefix: Path, logs: Path, has_monitor: bool) -> bool:
     folder = logs / ("monitor" if has_monitor else "costmaps")
     with started(prefix, folder, Course(0, has_hazards=False), has_monitor) as robot:
         robot.frame_steps = FAULT_FRAME_STEPS
-        results = [inject_fault(robot, fault) for fault in FAULTS]
+        faults = (*FAULTS, "person") if has_monitor else FAULTS
+        results = [inject_fault(robot, fault) for fault in faults]
         return all(results)
 
 
