@@ -11,9 +11,10 @@ from .sensor.packet import HEIGHT, ROW_BYTES, USED_BYTES
 # A frame with less than this share of trusted pixels is blind. Even a dark floor in an open hall
 # gives several times as many.
 MIN_TRUSTED_SHARE = 0.01
-# A row of a sub-image is blank if this many 64-bit words from its middle are zero. They hold 46
-# samples, and noise never leaves that many at zero.
-_TESTED_WORDS = 8
+# A row of a sub-image is blank if four 64-bit words from its middle are zero. They hold 23 samples,
+# and noise does not leave that many at zero. Every n-th row is tested, to spare the cache.
+_TESTED_BYTES = 32
+_ROW_STRIDE = 8
 # A packet is damaged if this share of a sub-image's rows is blank where another has data.
 MAX_BLANK_SHARE = 0.02
 # A lens cover saturates at least this share of the pixels, unless it is black.
@@ -24,8 +25,11 @@ _EXCESSIVE_NOISE = 27.0
 
 def _blank_sub_image(packet: NDArray) -> int | None:
     middle = ROW_BYTES // 2
-    rows = packet[:USED_BYTES].reshape(-1, ROW_BYTES)[:, middle : middle + 8 * _TESTED_WORDS]
-    has_data = np.bitwise_or.reduce(rows.view(np.uint64), axis=1).reshape(-1, HEIGHT) > 0
+    rows = packet[:USED_BYTES].reshape(-1, HEIGHT, ROW_BYTES)[:, ::_ROW_STRIDE]
+    words = np.ascontiguousarray(rows[..., middle : middle + _TESTED_BYTES]).view(np.uint64)
+    has_data = (words[..., 0] | words[..., 1] | words[..., 2] | words[..., 3]) > 0
+    if has_data.all():
+        return None
     blank_shares = (~has_data & has_data.any(axis=0)).mean(axis=1)
     return int(blank_shares.argmax()) if blank_shares.max() > MAX_BLANK_SHARE else None
 

@@ -23,8 +23,6 @@ MIN_UPDATE_WEIGHT = 0.02
 # `max_slope` by the error of its fit.
 MAX_RAMP_START_M = 2.5
 RAMP_ANGLE_MARGIN_RAD = 0.02
-# A surface was seen before if it then had this share of the patches that it has now.
-SEEN_BEFORE_SHARE = 0.5
 # After this many frames have shown it, the known floor is precise enough to be compared with TF,
 # and to be confirmed without a search.
 SETTLED_FRAMES = 10
@@ -111,8 +109,7 @@ class FloorTracker:
     def _was_beside_floor(self, found: Evidence) -> bool:
         if not self._is_established or self._beside_floor is None:
             return False
-        before = np.count_nonzero(Evidence(found.plane, self._beside_floor).is_patch)
-        return bool(before > SEEN_BEFORE_SHARE * np.count_nonzero(found.is_patch))
+        return Evidence(found.plane, self._beside_floor).is_surface
 
     def _confirm(self, seen: Evidence) -> tuple[Floor, str]:
         """Each frame's own plane follows a robot that pitches, and the known one is their mean."""

@@ -21,7 +21,7 @@ ADOPTION_FRAMES = 3
 LEVEL_FRAMES = 6
 # A level from one frame may be far too low, and gets the full `foreign_weight`. One from many
 # frames gets this share of it.
-STEADY_WEIGHT_SHARE = 0.25
+STEADY_WEIGHT_SHARE = 0.2
 
 
 def _differ(model: NDArray, other: NDArray) -> bool:

@@ -33,7 +33,6 @@ _WEAK = float(Flag.WEAK)
 _SATURATED = float(Flag.SATURATED)
 _ALIAS = float(Flag.ALIAS)
 _NO_MEASUREMENT = float(Flag.NO_MEASUREMENT)
-_NEIGHBOURS = 4
 # The planes of the working row. The first seven are as in the reference's `_Rays`.
 _RISE, _RUN, _TO_FLOOR, _SECTOR, _BEAM, _DISTANCE, _HEIGHT = range(7)
 _FREE_DEPTH, _IS_MARKED, _SCAN_RANGE, _COLUMN = range(7, 11)
@@ -48,12 +47,6 @@ def _along(axis: NDArray, x: Vec, y: Vec) -> Vec:
 @inline
 def _equals(flags: Vec, flag: float) -> Vec:
     return absolute(flags - flag) < 0.5
-
-
-@inline
-def _is_similar(images: Images, depth: Vec, at: int) -> Vec:
-    tolerance = rules.NEIGHBOUR_TOLERANCE_M + rules.NEIGHBOUR_TOLERANCE_M_PER_M * depth
-    return where(absolute(load(images.trusted_depth, at) - depth) < tolerance, 1.0, 0.0)
 
 
 @inline
@@ -81,15 +74,11 @@ def _is_isolated(images: Images, y: int, x: int) -> Vec:
 
 @inline
 def _has_neighbours(images: Images, depth: Vec, y: int, x: int) -> Vec:
-    """1 or 0."""
-    at, similar = y * WIDTH + x, splat(0.0)
-    for neighbour in _neighbours(y, x, rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS):
-        similar += _is_similar(images, depth, neighbour)
-    is_solid = (similar >= _NEIGHBOURS) & (load(images.confidence, at) > rules.FAR_CONFIDENCE)
-    is_near = depth * load(images.ray_length, at) < rules.FAR_RANGE_M
-    return where(
-        is_near, where(similar >= rules.MIN_NEIGHBOURS, 1.0, 0.0), where(is_solid, 1.0, 0.0)
-    )
+    tolerance = rules.NEIGHBOUR_TOLERANCE_M + rules.NEIGHBOUR_TOLERANCE_M_PER_M * depth
+    similar = splat(0.0)
+    for at in _neighbours(y, x, rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS):
+        similar += where(absolute(load(images.trusted_depth, at) - depth) < tolerance, 1.0, 0.0)
+    return similar >= rules.MIN_NEIGHBOURS
 
 
 @stage
@@ -122,8 +111,11 @@ def _classify_surfaces(images: Images, view: Any, ground: Ground, y: int, work: 
         is_raised = (height > threshold) & (depth <= view.max_depth)
         mark = splat(0.0)
         if anywhere(is_raised):
-            mark = where(is_raised, _has_neighbours(images, depth, y, x), 0.0)
+            mark = where(is_raised & _has_neighbours(images, depth, y, x), 1.0, 0.0)
             is_unsure = load(images.confidence, at) < rules.LOW_OBSTACLE_CONFIDENCE
+            is_unsure = is_unsure | (
+                load(images.ir, at) < rules.BRIGHT_SIGMAS * IR_SCALE * view.noise
+            )
             mark = where(is_unsure & (height < threshold + rules.LOW_OBSTACLE_M), 0.0, mark)
             far = (depth * length + MAX_RANGE_M) * (length * length)
             far_albedo = load(images.ir, at) * (far * far) * (1 / (IR_SCALE * WHITE_AMPLITUDE))

@@ -123,10 +123,7 @@ def _has_neighbours(images: Images) -> NDArray:
     depth = images.trusted_depth
     neighbours = _neighbours(depth, rules.NEIGHBOUR_ROWS, rules.NEIGHBOUR_COLUMNS)
     tolerance = rules.NEIGHBOUR_TOLERANCE_M + rules.NEIGHBOUR_TOLERANCE_M_PER_M * depth
-    similar = (np.abs(neighbours - depth) < tolerance).sum(axis=0)
-    is_solid = (similar == len(neighbours)) & (images.confidence > rules.FAR_CONFIDENCE)
-    is_near = depth * images.ray_length < rules.FAR_RANGE_M
-    return np.where(is_near, similar >= rules.MIN_NEIGHBOURS, is_solid)
+    return (np.abs(neighbours - depth) < tolerance).sum(axis=0) >= rules.MIN_NEIGHBOURS
 
 
 def _may_be_alias(images: Images, rays: _Rays) -> NDArray:
@@ -144,7 +141,8 @@ def _find_obstacles(images: Images, rays: _Rays, view: Any, ground: Ground) -> N
     is_obstacle = (rays.height > threshold) & (images.trusted_depth <= view.max_depth)
     is_obstacle &= _has_neighbours(images)
     is_low = rays.height < threshold + rules.LOW_OBSTACLE_M
-    is_obstacle &= ~(is_low & (images.confidence < rules.LOW_OBSTACLE_CONFIDENCE))
+    is_dim = images.ir < rules.BRIGHT_SIGMAS * IR_SCALE * view.noise
+    is_obstacle &= ~(is_low & (is_dim | (images.confidence < rules.LOW_OBSTACLE_CONFIDENCE)))
     if view.has_floor:
         is_obstacle &= ~_may_be_alias(images, rays)
     return is_obstacle

@@ -4,7 +4,7 @@ Distances are measured along the floor, and heights up from it. Amplitudes are i
 "sigma" is the frame's measured noise.
 """
 
-from ..sensor.packet import IR_SCALE, MAX_RANGE_M
+from ..sensor.packet import IR_SCALE
 
 # --- The floor's brightness ---
 
@@ -24,9 +24,7 @@ BRIGHT_SIGMAS = 3.5
 
 # --- Following the floor ---
 
-# One sample moves the floor by at most `max_slope` over this distance, so that the floor cannot
-# jump onto an obstacle after a gap.
-MAX_SAMPLE_STEP_M = 0.15
+# Each sample moves the floor by at most `max_slope`. The first counts as a step of this length.
 FIRST_SAMPLE_STEP_M = 0.05
 # A floor that rises faster than this, averaged over this distance, is a ramp that goes on rising.
 MIN_RAMP_SLOPE = 0.045
@@ -41,9 +39,6 @@ FLOOR_TOLERANCE_SHARE = 0.8
 FLOOR_TOLERANCE_M_PER_M = 0.005
 # A depth that is not trusted still shows the floor, if it lies on it and has this confidence.
 PLAUSIBLE_CONFIDENCE = 0.25
-# The weight of each sample in the local albedo, and the most that it may count, over that albedo.
-ALBEDO_UPDATE_WEIGHT = 0.15
-MAX_ALBEDO_RATIO = 2
 # A sector with fewer samples than this share of the longest only clips a corner of the view.
 FULL_SECTOR_SHARE = 0.8
 
@@ -51,10 +46,8 @@ FULL_SECTOR_SHARE = 0.8
 
 # The floor's height is less certain far away, so the obstacle threshold rises from `max_step`.
 THRESHOLD_GROWTH_M_PER_M = 0.0065
-# It rises by this much more beyond the last floor that was seen.
-UNSEEN_GROWTH_M_PER_M = 0.012
 # A glossy floor has small errors at a low confidence. A point that is less than this above the
-# threshold therefore needs this confidence.
+# threshold therefore needs this confidence, and to be as bright as a floor that is always seen.
 LOW_OBSTACLE_M = 0.1
 LOW_OBSTACLE_CONFIDENCE = 0.92
 # A point is marked only if this many of four neighbours, at these offsets, have a similar depth.
@@ -63,10 +56,6 @@ NEIGHBOUR_COLUMNS = 2
 NEIGHBOUR_ROWS = 3
 NEIGHBOUR_TOLERANCE_M = 0.06
 NEIGHBOUR_TOLERANCE_M_PER_M = 0.025
-# Multipath adds one wrap of 16 MHz to ragged patches. Beyond that range, a point needs all four
-# neighbours and this confidence.
-FAR_RANGE_M = MAX_RANGE_M / 2
-FAR_CONFIDENCE = 0.9
 # A reflective sign beyond 18.75 m can have this albedo, and appears 18.75 m nearer. A point that
 # is dim enough to be one is not marked if it is isolated: of the four pixels at this offset, which
 # is 1.5 m at that range, so many are faint.
@@ -87,10 +76,12 @@ SCAN_BELOW_SENSOR_M = 0.15
 
 # --- Saturated pixels ---
 
-# They take the depth of the brightest pixel this near that has this confidence, if it is glare or
-# bright enough to belong to the same object.
+# They take the depth of the brightest pixel this near that is bright enough to belong to the same
+# object, and has this confidence.
 RIM_PIXELS = 3
 RIM_CONFIDENCE = 0.4
+# The object's glare has its range too, but is mixed with the background, and so needs more.
+GLARE_CONFIDENCE = 0.75
 MIN_RIM_IR = 100 * IR_SCALE
 # White paper saturates a real sensor from this depth on.
 SATURATING_DEPTH_M = 0.62
@@ -106,16 +97,10 @@ RIM_ON_FLOOR_SHARE = 0.7
 GAP_SAMPLES = 6
 EDGE_SAMPLES = 4
 LIMIT_SAMPLES = 3
-# Farther edges are not marked, since a floor there is often dark by itself.
-MAX_EDGE_DISTANCE_M = 4.2
 # A sample without a trusted depth is dark below this share of the floor's expected amplitude.
 DARK_SHARE = 0.5
-# The lens scatters the floor's light, and so its range, onto a black object. Where the floor is
-# this bright, a sample below this share of it is dark whatever its depth.
-SCATTERING_SIGMAS = 12
-SCATTERED_SHARE = 0.1
-# A lower floor is dimmer than this share of the expected amplitude. A mirror image is not, since
-# it adds to the floor's own light.
+# A lower floor is dimmer than this share of the expected amplitude, and then counts without a
+# trusted depth. A mirror image is not dimmer, since it adds to the floor's own light.
 LOWER_FLOOR_SHARE = 0.85
 # An obstacle this dark returns no light from its top, so rays that pass over it clear nothing.
 BLACK_ALBEDO = 0.05
@@ -147,8 +132,6 @@ BRIGHTEST_PERCENTILE = 95
 # it clear at least this far, or to `max_depth`.
 LEVEL_SLOPE = 0.02
 MIN_OPEN_RANGE_M = 7.5
-# A surface above this height is a ceiling, and does not limit those rays.
-MAX_OBSTACLE_M = 2.0
 
 # A frame clears nothing if the sensor pitches faster than this, in radians a second. The decoder
 # corrects a turn within a frame, but not a pitch.

@@ -23,37 +23,37 @@ def find_rim(images: Images, first: int, step: int, available: int, any_surface:
     for offset in range(min(rules.RIM_PIXELS, available)):
         i = first + offset * step
         is_glare = images.flags[i] == _GLARE or images.best_depth[i] < rules.SATURATING_DEPTH_M
-        is_rim = any_surface or is_glare or images.ir[i] > rules.MIN_RIM_IR
-        has_depth = images.confidence[i] > rules.RIM_CONFIDENCE and images.flags[i] != _SATURATED
+        is_bright = images.ir[i] > rules.MIN_RIM_IR
+        is_rim = any_surface or is_glare or is_bright
+        needed = rules.RIM_CONFIDENCE if is_bright else rules.GLARE_CONFIDENCE
+        has_depth = images.confidence[i] > needed and images.flags[i] != _SATURATED
         if is_rim and has_depth and images.best_depth[i] > 0 and images.ir[i] > brightest:
             depth, brightest = images.best_depth[i], images.ir[i]
     return brightest, depth
 
 
-def rims_in_row(images: Images, y: int, start: int, end: int, any_surface: bool) -> tuple:
-    left = find_rim(images, y * WIDTH + start - 1, -1, start, any_surface)
-    return left, find_rim(images, y * WIDTH + end, 1, WIDTH - end, any_surface)
-
-
-def rims_in_column(images: Images, y: int, x: int, any_surface: bool) -> tuple:
+def rims_around(images: Images, y: int, start: int, end: int, any_surface: bool) -> tuple:
+    """The rims left and right of a run, and above and below its middle."""
+    x = (start + end) // 2
     above = below = y
     while above >= 0 and images.flags[above * WIDTH + x] == _SATURATED:
         above -= 1
     while below < HEIGHT and images.flags[below * WIDTH + x] == _SATURATED:
         below += 1
-    upper = find_rim(images, above * WIDTH + x, -WIDTH, above + 1, any_surface)
-    return upper, find_rim(images, below * WIDTH + x, WIDTH, HEIGHT - below, any_surface)
+    return (
+        find_rim(images, y * WIDTH + start - 1, -1, start, any_surface),
+        find_rim(images, y * WIDTH + end, 1, WIDTH - end, any_surface),
+        find_rim(images, above * WIDTH + x, -WIDTH, above + 1, any_surface),
+        find_rim(images, below * WIDTH + x, WIDTH, HEIGHT - below, any_surface),
+    )
 
 
 def run_depth(images: Images, y: int, start: int, end: int) -> float:
     """The depth of the saturated pixels from `start` to `end` in a row; infinite if unknown."""
-    middle = (start + end) // 2
-    brightness, depth = max(rims_in_row(images, y, start, end, False))
-    if not brightness:
-        brightness, depth = max(rims_in_column(images, y, middle, False))
+    brightness, depth = max(rims_around(images, y, start, end, False))
     if not brightness:
         # A near object is held by something. One that is enclosed is tape on the surface around it.
-        around = rims_in_row(images, y, start, end, True) + rims_in_column(images, y, middle, True)
+        around = rims_around(images, y, start, end, True)
         if min(around)[0]:
             brightness, depth = max(around)
     return depth

@@ -32,7 +32,6 @@ WALK = np.dtype(
         ("reach", float),  # the distance of the last floor sample
         ("level", float),  # that sample's height above the plane
         ("slope", float),
-        ("albedo", float),
         ("rings_done", int),  # how many rings have their obstacle threshold
         # The samples since the last floor sample: all, and those of each kind.
         ("gap", int),
@@ -62,29 +61,24 @@ def set_thresholds(walk: Any, thresholds: Any, end: int, slope: float, view: Any
     """Give the rings up to `end` their obstacle threshold, from the last floor sample."""
     base = np.float32(without_dip(walk.level) + view.max_step)
     growth = np.float32(rules.THRESHOLD_GROWTH_M_PER_M)
-    unseen_growth, reach = np.float32(rules.UNSEEN_GROWTH_M_PER_M + slope), np.float32(walk.reach)
+    ramp, reach = np.float32(slope), np.float32(walk.reach)
     for ring in range(np.uint64(walk.rings_done), np.uint64(end)):
         distance = RING_DISTANCES_M[ring]
         unseen = max(distance - reach, np.float32(0))
-        thresholds[ring] = base + growth * distance + unseen_growth * unseen
+        thresholds[ring] = base + growth * distance + ramp * unseen
     walk.rings_done = max(walk.rings_done, end)
 
 
-def follow_floor(
-    walk: Any, sample: Any, distance: float, climb: float, above: float, view: Any
-) -> None:
+def follow_floor(walk: Any, distance: float, climb: float, above: float, view: Any) -> None:
     """Move the local floor towards a sample that is `above` it after the expected `climb`."""
     step = rules.FIRST_SAMPLE_STEP_M
     if walk.reach:
         step = max(distance - max(walk.reach, walk.start), 0.0)
-    most = view.max_gradient * min(step, rules.MAX_SAMPLE_STEP_M)
+    most = view.max_gradient * step
     change = min(climb + min(max(above, -most), most), view.max_gradient * step)
     walk.level += change
     if walk.reach:
         walk.slope += (change - walk.slope * step) / max(step, rules.SLOPE_WINDOW_M)
-    if step > 0 and sample.white_floor > 0:
-        albedo = min(sample.signal / sample.white_floor, rules.MAX_ALBEDO_RATIO * walk.albedo)
-        walk.albedo += rules.ALBEDO_UPDATE_WEIGHT * (albedo - walk.albedo)
     walk.reach = max(walk.reach, distance)
     walk.is_on_top = False
     walk.gap = walk.dark = walk.surely_dark = walk.low = 0
@@ -107,13 +101,12 @@ def follow_top(walk: Any, sample: Any, height: float, sector: int, ground: Groun
             walk.is_on_top = False
 
 
-def note_obstacle(sample: Any, above: float, view: Any, sector: int, ground: Ground) -> None:
+def note_obstacle(sample: Any, view: Any, sector: int, ground: Ground) -> None:
     depth, length, distance = sample.depth, sample.ray_length, sample.depth * sample.run
-    if above < rules.MAX_OBSTACLE_M:
-        if sample.signal > rules.BRIGHT_SIGMAS * view.noise:
-            ground.skyline[sector] = max(ground.skyline[sector], sample.rise / sample.run)
-        else:
-            ground.background[sector] = min(ground.background[sector], distance)
+    if sample.signal > rules.BRIGHT_SIGMAS * view.noise:
+        ground.skyline[sector] = max(ground.skyline[sector], sample.rise / sample.run)
+    else:
+        ground.background[sector] = min(ground.background[sector], distance)
     # One wrap farther, this point would lie below the floor. It is therefore no alias.
     if view.height + (depth + MAX_RANGE_M / length) * sample.rise < 0:
         amplitude_at_1m = sample.signal * (depth * length * length * length) ** 2
@@ -121,13 +114,11 @@ def note_obstacle(sample: Any, above: float, view: Any, sector: int, ground: Gro
             ground.clear_limit[sector] = min(ground.clear_limit[sector], distance)
 
 
-def note_gap(
-    walk: Any, sample: Any, above: float, is_black: bool, view: Any, sector: int, ground: Ground
-) -> None:
+def note_gap(walk: Any, sample: Any, above: float, view: Any, sector: int, ground: Ground) -> None:
     """Count a sample that shows neither floor nor an obstacle, just after the last floor."""
-    expected, bright = walk.albedo * sample.white_floor, rules.BRIGHT_SIGMAS * view.noise
+    expected, bright = view.floor_albedo * sample.white_floor, rules.BRIGHT_SIGMAS * view.noise
     is_unlit = sample.is_faint and not sample.is_trusted
-    is_dark = is_black or (is_unlit and sample.signal < rules.DARK_SHARE * expected)
+    is_dark = is_unlit and sample.signal < rules.DARK_SHARE * expected
     is_dimmer = max(sample.signal, bright) < rules.LOWER_FLOOR_SHARE * expected
     has_depth = sample.is_trusted or (sample.is_plausible and is_dimmer and not is_dark)
     walk.gap += 1
@@ -138,14 +129,13 @@ def note_gap(
     distance = walk.reach or walk.start
     if walk.dark + walk.low >= rules.LIMIT_SAMPLES:
         ground.clear_limit[sector] = min(ground.clear_limit[sector], distance)
-    if walk.surely_dark + walk.low >= rules.EDGE_SAMPLES and distance < rules.MAX_EDGE_DISTANCE_M:
+    if walk.surely_dark + walk.low >= rules.EDGE_SAMPLES:
         ground.edge[sector] = min(ground.edge[sector], distance)
 
 
 def walk_sector(samples: Any, walk: Any, view: Any, sector: int, ground: Ground) -> None:
     """Fill in one sector of `ground`. `samples` are `SAMPLE` records, the steepest first."""
     thresholds = ground.obstacle_threshold[sector]
-    walk.albedo = view.floor_albedo
     if len(samples):
         walk.start = view.height / max(samples[0].descent, MIN_DESCENT)
     for sample in samples:
@@ -161,22 +151,15 @@ def walk_sector(samples: Any, walk: Any, view: Any, sector: int, ground: Ground)
         if has_depth and is_raised:
             follow_top(walk, sample, view.height + sample.depth * sample.rise, sector, ground)
 
-        is_after_floor = walk.gap < rules.GAP_SAMPLES
-        expected = walk.albedo * sample.white_floor
-        is_black = (
-            is_after_floor
-            and expected > rules.SCATTERING_SIGMAS * view.noise
-            and sample.signal < rules.SCATTERED_SHARE * expected
-        )
-        if has_depth and above > -view.max_drop and not is_raised and not is_black:
-            follow_floor(walk, sample, distance, climb, above, view)
+        if has_depth and above > -view.max_drop and not is_raised:
+            follow_floor(walk, distance, climb, above, view)
             if ring_of(walk.reach) >= walk.rings_done:
                 set_thresholds(walk, thresholds, ring_of(walk.reach) + 1, 0.0, view)
         elif sample.is_trusted and is_raised:
             walk.gap = rules.GAP_SAMPLES
-            note_obstacle(sample, above, view, sector, ground)
-        elif is_after_floor:
-            note_gap(walk, sample, above, is_black, view, sector, ground)
+            note_obstacle(sample, view, sector, ground)
+        elif walk.gap < rules.GAP_SAMPLES:
+            note_gap(walk, sample, above, view, sector, ground)
     set_thresholds(walk, thresholds, RINGS, ramp_slope(walk.slope, view), view)
     ground.floor_reach[sector] = walk.reach
 

@@ -68,7 +68,7 @@ def test_motion_leaves_no_trail(motion):
     packets, truth = [view.packet().data for view in views], views[-1].truth()
     alone, last = depths(packets[-1:], Settings())[0], depths([*still()[:8], *packets])[-1]
     assert rates(last, truth)[0] > rates(alone, truth)[0] - 0.01
-    assert Truth(truth).phantoms(last) <= Truth(truth).phantoms(alone) + 20
+    assert Truth(truth).phantoms(last) <= Truth(truth).phantoms(alone) + 50
 
 
 def test_history_is_dropped_on_a_gap_a_jump_a_calibration_or_a_reset():

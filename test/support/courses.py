@@ -113,6 +113,12 @@ class Result:
         cells = _cells(self.marks[np.hypot(self.marks[:, 0], self.marks[:, 2]) < within])
         return int((~_are_near(cells, _cells(surfaces[np.abs(surfaces[:, 1]) > 0.01]), 0.25)).sum())
 
+    def marks_ahead(self, half_width=1.0):
+        """The marked cells in a strip that is 6 m long."""
+        return len(
+            _cells(self.marks[(np.abs(self.marks[:, 0]) < half_width) & (self.marks[:, 2] < 6)])
+        )
+
     def marked_share(self, within=6.0):
         """The share of the visible obstacles' cells that have a mark within 10 cm."""
         x, y, z = self.view.surfaces.T
@@ -186,9 +192,12 @@ def _traced(name):
     return make
 
 
-def _hall(seed):
+def _hall(seed, **flaws):
     scene = make_scene("long_hall", seed)
-    return View(Simulator(scene, seed, SensorModel().flawed()), scene[0].pose.position[1] - 0.1)
+    return View(
+        Simulator(scene, seed, SensorModel().flawed().replace(**flaws)),
+        scene[0].pose.position[1] - 0.1,
+    )
 
 
 def _rolled_ramp(seed):
@@ -197,7 +206,7 @@ def _rolled_ramp(seed):
 
 
 def _near_floor(seed):
-    return View.of((ground(0.95), *walls()), Mount(_random(seed)(0.2, 0.25), 0.7), seed)
+    return View.of((ground(0.95), *walls()), Mount(_random(seed)(0.2, 0.22), 0.75), seed)
 
 
 def _dark_drop(seed):
@@ -222,6 +231,7 @@ SCENES = {
     "open_dim_person": _in_the_open(_box(6, 7.5, (0.5, 1.8, 0.3), 0.04)),
     "open_bar": _in_the_open(_box(3, 5, (3, 0.08, 0.08), 0.3, 1.0)),
     "open_table": _in_the_open(_box(3, 4, (1.5, 0.3, 1), 0.6, 0.9), _box(3, 4, (1, 0.8, 1), 0.0)),
+    "speckled_floor": _in_room(*[_box(1.2, 2.5, (0.02, 0.002, 0.3), 0.0)] * 8),
     "dim_walls": _in_room(albedo=0.05),
     "dark_rug": _in_room(_box(1.4, 2, (2, 0.002, 1.5), 0.08)),
     "black_mat": _in_room(_box(1.4, 2, (1, 0.002, 0.6), 0.0)),
@@ -235,3 +245,12 @@ SCENES = {
 @cache
 def scene(name, seed):
     return SCENES[name](seed)
+
+
+def assert_products_agree(actual, expected, most_points):
+    """Rounding moves a few pixels across a threshold, or into the next sector or beam."""
+    for name in ("obstacle_points", "free_points"):
+        same = np.isclose(actual[name], expected[name], 0, 0.002, equal_nan=True).all(axis=-1)
+        assert np.count_nonzero(~same) <= most_points, name
+    same = np.isclose(actual["scan"], expected["scan"], 0, 0.002, equal_nan=True)
+    assert np.count_nonzero(~same) <= most_points / 30

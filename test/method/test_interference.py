@@ -1,0 +1,43 @@
+"""Another Kinect's light costs the dim surfaces, but gives no wrong depth."""
+
+import numpy as np
+import pytest
+
+from kinect2_kde_unwrap import Decoder
+from kinect2_kde_unwrap.simulation import Box, Conditions, Pose, SensorModel, Simulator, make_scene
+from support import scenes
+
+FOREIGN_AMPLITUDE = 30
+# At 2 m, this albedo is four times as bright as the foreign light.
+PERSON = Box(Pose((0, 0, 2.1)), (0.45, 0.6, 0.2), 0.31)
+
+
+@pytest.mark.parametrize("clean_frames", [2, 0])
+@pytest.mark.parametrize("samples", ["all", "one_sample", "one_frequency"])
+def test_no_frame_is_wrong_and_a_bright_person_stays(samples, clean_frames):
+    simulator = Simulator((*make_scene("long_hall", 101), PERSON), 101, SensorModel().flawed())
+    decoder, truth, clean = (
+        Decoder(scenes.CALIBRATION, backend="cpu"),
+        simulator.truth(),
+        simulator.packet(),
+    )
+    before = [decoder.decode(clean).depth for _ in range(clean_frames)]
+    simulator.conditions = Conditions(
+        second_sensor=FOREIGN_AMPLITUDE, second_sensor_samples=samples
+    )
+    errors = np.array(
+        [np.abs(decoder.decode(simulator.packet(n)).depth - truth) for n in range(3, 13)]
+    )
+    assert np.mean(errors > 0.3, axis=(1, 2)).max() < 0.02
+    assert np.mean(errors[:, np.abs(truth - 2) < 0.01] < 0.3) > 0.9
+    for depth in before[:1]:  # seven frames later, no trace is left
+        *_, after = (decoder.decode(clean).depth for _ in range(7))
+        np.testing.assert_array_equal(after, depth)
+
+
+def test_another_sensor_on_the_same_decoder_is_learnt_within_a_third_of_a_second():
+    decoder = Decoder(scenes.CALIBRATION, backend="cpu")
+    first, second = (Simulator(make_scene("room"), seed, SensorModel().flawed()) for seed in (1, 2))
+    decoder.decode(first.packet())
+    *_, last = (decoder.decode(packet) for packet in second.packets(10))
+    assert not last.survey.foreign and np.mean(np.abs(last.depth - second.truth()) < 0.3) > 0.9
