@@ -51,10 +51,11 @@ def run(arguments: Namespace) -> None:
         for packet, color in filter(None, pairs):
             if arguments.crt:
                 depth = crt_depth(packet, decoder.calibration, baseline, upside_down_rays=False)
+                depth, sigma = decoder.camera.rectify(depth, np.nan), None
             else:
-                depth = decoder.decode(packet).depth
-            depth = decoder.camera.rectify(depth, np.nan)
-            fusion.add(depth, colors.products(color, depth).get("color_in_depth"))
+                products = decoder.decode_products(packet, ["depth_rect", "depth_sigma_rect"])
+                depth, sigma = products.values()
+            fusion.add(depth, colors.products(color, depth).get("color_in_depth"), sigma)
     vertices, triangles = fusion.mesh()
     if not len(triangles):
         raise InputError("the frames give no surface; try a larger --voxel")

@@ -15,6 +15,11 @@ _INITIAL_BLOCKS = 20_000
 # A surface is in the mesh if this many frames saw it.
 _MIN_OBSERVATIONS = 3
 
+# Open3D's volume weighs every pixel alike, so a pixel is left out if its deviation is over this
+# many voxels. With small voxels that would leave out too much, so up to this it always stays.
+_MAX_SIGMA_VOXELS = 1
+_ALWAYS_FUSED_SIGMA_M = 0.03
+
 # Frames are tracked against a keyframe, which is replaced after this many. That limits drift.
 _KEYFRAME_EVERY = 8
 # A frame is skipped if a smaller share of it has depth, or matches the keyframe.
@@ -60,8 +65,14 @@ class Fusion:
         self._views: list[tuple[NDArray, NDArray, NDArray]] = []
         self._view_step = self._colored = 1
 
-    def add(self, depth: NDArray, color: NDArray | None = None) -> None:
-        """Track and fuse rectified depth in metres. `color` is on its grid, black if unknown."""
+    def add(self, depth: NDArray, color: NDArray | None = None, sigma: NDArray | None = None) -> None:
+        """Track and fuse rectified depth in metres. `color` is on its grid, black if unknown.
+
+        `sigma` is the depth's standard deviation in metres. Imprecise pixels are left out.
+        """
+        if sigma is not None:
+            is_precise = sigma < max(_MAX_SIGMA_VOXELS * self._voxel_m, _ALWAYS_FUSED_SIGMA_M)
+            depth = np.where(is_precise, depth, np.nan)
         geometry = self._open3d.t.geometry
         image = geometry.Image(np.nan_to_num(depth).astype(np.float32))
         frame = geometry.RGBDImage(image, image)

@@ -18,10 +18,10 @@ MAX_MODEL_TERM = 0.5
 # A changed model that stays the same for this many frames belongs to the sensor.
 ADOPTION_FRAMES = 3
 # The light's level is averaged over this many frames, and is assumed until that many are clean.
-LEVEL_FRAMES = 6
+LEVEL_FRAMES = 8
 # A level from one frame may be far too low, and gets the full `foreign_weight`. One from many
 # frames gets this share of it.
-STEADY_WEIGHT_SHARE = 0.2
+STEADY_WEIGHT_SHARE = 0.3
 
 
 def _differ(model: NDArray, other: NDArray) -> bool:

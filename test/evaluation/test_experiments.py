@@ -111,5 +111,7 @@ def test_a_mesh_is_more_complete_with_kde_than_with_crt(cli, tmp_path):
     fusion = Fusion(decoder.camera.lens, 0.2, 18.75)
     for packet in [*open_recording(tmp_path / "r"), replace(packets[0], data=bytes(2984960))]:
         fusion.add(decoder.decode_products(packet, ["depth_rect"])["depth_rect"])
-    assert fusion.skipped == 1
+    depth = decoder.decode_products(packets[-1], ["depth_rect"])["depth_rect"]
+    fusion.add(depth, sigma=np.ones_like(depth))  # too imprecise to be used
+    assert fusion.skipped == 2
     np.testing.assert_allclose(fusion.poses[-1][:3, 3], moving.pose(5).position, atol=0.03)

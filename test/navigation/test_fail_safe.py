@@ -65,7 +65,7 @@ def test_a_blind_frame_says_why_clears_nothing_and_leaves_no_trace(case):
     # A mark on the floor before the view begins could never be cleared again.
     _, y, z = view().world(products["obstacle_points"]).T
     assert not ((np.abs(y) < 0.01) & (z < 0.6)).any()
-    after = view().seen_by(decoder, frames=7 if case == "random" else 1)  # that is foreign light
+    after = view().seen_by(decoder, frames=9 if case == "random" else 1)  # that is foreign light
     assert after.status.can_clear and not after.status.warning and not after.products.blindness
 
 
