@@ -65,7 +65,9 @@ class Fusion:
         self._views: list[tuple[NDArray, NDArray, NDArray]] = []
         self._view_step = self._colored = 1
 
-    def add(self, depth: NDArray, color: NDArray | None = None, sigma: NDArray | None = None) -> None:
+    def add(
+        self, depth: NDArray, color: NDArray | None = None, sigma: NDArray | None = None
+    ) -> None:
         """Track and fuse rectified depth in metres. `color` is on its grid, black if unknown.
 
         `sigma` is the depth's standard deviation in metres. Imprecise pixels are left out.
