@@ -2,3 +2,5 @@
 /**/unwrap:
   ros__parameters:
     correct_multipath: true
+    # This halves the height of small bumps on dim surfaces.
+    smooth_depth: true

@@ -191,7 +191,9 @@ class TumOutput(Writer):
 
 class NumpyOutput(Writer):
     products = tuple(
-        f"{name}{form}" for form in ("", "_rect") for name in ("depth", "confidence", "ir", "flags")
+        f"{name}{form}"
+        for form in ("", "_rect")
+        for name in ("depth", "confidence", "ir", "flags", "depth_sigma")
     )
     color_products = ("color_rect", "depth_in_color", "color_in_depth", "color_points")
 
