@@ -19,6 +19,8 @@ from .settings import Settings
 # The floor and navigation trust a depth whose vote has this confidence. It is stricter than the
 # depth image, since one wrong point can block a corridor.
 TRUSTED_CONFIDENCE = 0.75
+# A possible alias is very dim, and small patches of such pixels can share a wrong range.
+TRUSTED_ALIAS_CONFIDENCE = 0.85
 # The depth formula is not valid nearer than this.
 MIN_TRUSTED_DEPTH_M = 0.1
 # A pixel with one of these flags has no depth in the image, but still shows a surface.
@@ -38,7 +40,8 @@ def implementation(reference: str, kernels: str, compiled: bool) -> ModuleType:
 
 def trusted_depth(best_depth: NDArray, confidence: NDArray, flags: NDArray) -> NDArray:
     """The depth that a robot can rely on, in metres, and NaN elsewhere."""
-    is_trusted = (flags | SURFACE_FLAGS == SURFACE_FLAGS) & (confidence > TRUSTED_CONFIDENCE)
+    least = np.where(flags == Flag.ALIAS, TRUSTED_ALIAS_CONFIDENCE, TRUSTED_CONFIDENCE)
+    is_trusted = (flags | SURFACE_FLAGS == SURFACE_FLAGS) & (confidence > least)
     return np.where(is_trusted & (best_depth > MIN_TRUSTED_DEPTH_M), best_depth, np.float32(np.nan))
 
 

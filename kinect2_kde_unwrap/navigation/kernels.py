@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..depth_frame import MIN_TRUSTED_DEPTH_M, SURFACE_FLAGS, TRUSTED_CONFIDENCE
+from ..depth_frame import (
+    MIN_TRUSTED_DEPTH_M,
+    SURFACE_FLAGS,
+    TRUSTED_ALIAS_CONFIDENCE,
+    TRUSTED_CONFIDENCE,
+)
 from ..method.flags import Flag
 from ..sensor.geometry import WHITE_AMPLITUDE
 from ..sensor.packet import HEIGHT, IR_SCALE, WIDTH
@@ -18,6 +23,7 @@ from .ray_kernels import classify_rays
 __all__ = ["classify_rays", "fill_saturated", "find_trusted_depth", "walk_sectors"]
 
 _NO_MEASUREMENT = int(Flag.NO_MEASUREMENT)
+_ALIAS = int(Flag.ALIAS)
 _FAINT = int(Flag.WEAK | Flag.ALIAS)
 
 allow_in_kernels(saturation, walk)
@@ -27,7 +33,8 @@ allow_in_kernels(saturation, walk)
 def find_trusted_depth(images: Images) -> None:
     for i in range(HEIGHT * WIDTH):
         flag, depth = images.flags[i], images.best_depth[i]
-        is_confident = images.confidence[i] > np.float32(TRUSTED_CONFIDENCE)
+        least = TRUSTED_ALIAS_CONFIDENCE if flag == _ALIAS else TRUSTED_CONFIDENCE
+        is_confident = images.confidence[i] > np.float32(least)
         is_surface = (flag & ~SURFACE_FLAGS == 0) & (depth > np.float32(MIN_TRUSTED_DEPTH_M))
         images.trusted_depth[i] = depth if is_confident & is_surface else np.float32(np.nan)
 

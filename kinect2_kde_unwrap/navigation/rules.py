@@ -76,13 +76,13 @@ SCAN_BELOW_SENSOR_M = 0.15
 
 # --- Saturated pixels ---
 
-# They take the depth of the brightest pixel this near that is bright enough to belong to the same
-# object, and has this confidence.
+# They take the depth of the brightest pixel this near that has this confidence, and is their
+# glare or bright enough to belong to the same object.
 RIM_PIXELS = 3
 RIM_CONFIDENCE = 0.4
-# The object's glare has its range too, but is mixed with the background, and so needs more.
-GLARE_CONFIDENCE = 0.75
 MIN_RIM_IR = 100 * IR_SCALE
+# A reflector can be long, so a rim in the same row is preferred if it is within this share.
+SAME_OBJECT_SHARE = 0.3
 # White paper saturates a real sensor from this depth on.
 SATURATING_DEPTH_M = 0.62
 # The assumed depth of a saturated object without a rim.

@@ -23,10 +23,8 @@ def find_rim(images: Images, first: int, step: int, available: int, any_surface:
     for offset in range(min(rules.RIM_PIXELS, available)):
         i = first + offset * step
         is_glare = images.flags[i] == _GLARE or images.best_depth[i] < rules.SATURATING_DEPTH_M
-        is_bright = images.ir[i] > rules.MIN_RIM_IR
-        is_rim = any_surface or is_glare or is_bright
-        needed = rules.RIM_CONFIDENCE if is_bright else rules.GLARE_CONFIDENCE
-        has_depth = images.confidence[i] > needed and images.flags[i] != _SATURATED
+        is_rim = any_surface or is_glare or images.ir[i] > rules.MIN_RIM_IR
+        has_depth = images.confidence[i] > rules.RIM_CONFIDENCE and images.flags[i] != _SATURATED
         if is_rim and has_depth and images.best_depth[i] > 0 and images.ir[i] > brightest:
             depth, brightest = images.best_depth[i], images.ir[i]
     return brightest, depth
@@ -50,7 +48,11 @@ def rims_around(images: Images, y: int, start: int, end: int, any_surface: bool)
 
 def run_depth(images: Images, y: int, start: int, end: int) -> float:
     """The depth of the saturated pixels from `start` to `end` in a row; infinite if unknown."""
-    brightness, depth = max(rims_around(images, y, start, end, False))
+    around = rims_around(images, y, start, end, False)
+    brightness, depth = max(around)
+    _, in_row = max(around[:2])
+    if depth > rules.SATURATING_DEPTH_M and abs(in_row - depth) < rules.SAME_OBJECT_SHARE * depth:
+        return in_row
     if not brightness:
         # A near object is held by something. One that is enclosed is tape on the surface around it.
         around = rims_around(images, y, start, end, True)

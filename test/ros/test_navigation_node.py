@@ -65,7 +65,7 @@ def test_body_boxes_is_a_live_parameter(graph):
     assert not graph.get("body_boxes")[0] and nearest(graph) < 0.8
     for value in (DECK, [0, 1, -1, 1, 0, 1], "[0, 0.8, -0.2, 0.2, 0, 0.3]"):
         assert graph.set(body_boxes=value).successful
-    assert list(graph.get("body_boxes")[0]) == DECK and nearest(graph) > 1
+    assert list(graph.get("body_boxes")[0]) == DECK and nearest(graph) > 2
     for value, cause in (([1, 2], "needs six"), ("[a]", "list of numbers"), (None, "list of")):
         assert cause in graph.set(body_boxes=value).reason
     assert graph.set(body_boxes=[]).successful and nearest(graph) < 0.8
@@ -232,7 +232,7 @@ def test_the_mount_is_interpolated_from_tf_and_without_it_nothing_is_cleared(gra
         graph.send(room_with_deck(), stamp - SECOND_NS)
 
     graph.diagnosis("unwrap", lambda r: r["level"] == "OK" and len(scans) > 12, lift_and_send)
-    assert np.nanmin(pixels(scans[-1])) > 1
+    assert np.nanmin(pixels(scans[-1])) > 2
     assert_only_marks_and_depth(graph, room_with_deck(), stamp=next(stamps) + SECOND_NS)
     assert "out of date" in node.log
     node.stop()
