@@ -10,6 +10,9 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
+from .adaptive import quantile
+from .sums import sum_contrasts
+
 # The model's terms, apart from the black level, change by less than this between clean frames.
 MAX_MODEL_CHANGE = 0.1
 # Foreign light on one sample of each frequency looks like a third harmonic of about 50%. A real
@@ -17,6 +20,12 @@ MAX_MODEL_CHANGE = 0.1
 MAX_MODEL_TERM = 0.5
 # A changed model that stays the same for this many frames belongs to the sensor.
 ADOPTION_FRAMES = 3
+# It does so at once if it leaves only this share of the held model's error in the segments above
+# this percentile of the power. Those must have this multiple of the dim segments' power.
+MAX_ERROR_SHARE = 0.1
+BRIGHT_PERCENTILE = 90
+DIM_PERCENTILE = 25
+MIN_POWER_SPAN = 9
 # The light's level is averaged over this many frames, and is assumed until that many are clean.
 LEVEL_FRAMES = 8
 # A level from one frame may be far too low, and gets the full `foreign_weight`. One from many
@@ -30,6 +39,22 @@ def _differ(model: NDArray, other: NDArray) -> bool:
 
 def _is_plausible(model: NDArray) -> bool:
     return bool(np.linalg.norm(model[:, 1:], axis=1).max() < MAX_MODEL_TERM)
+
+
+def is_another_sensor(fit: NDArray, own: NDArray, held: NDArray, power: NDArray) -> bool:
+    """Tell whether `fit` describes the sensor, from its and the held model's residuals.
+
+    These are (frequency, segment). Foreign light draws a fit towards the dim segments, so that it
+    explains the bright ones no better than the held model does.
+    """
+    bright_power = quantile(power, BRIGHT_PERCENTILE)
+    if not _is_plausible(fit) or bright_power < MIN_POWER_SPAN * quantile(power, DIM_PERCENTILE):
+        return False
+    own_error, held_error = (
+        np.median(np.square(sum_contrasts(each[:, power >= bright_power])).sum(axis=0))
+        for each in (own, held)
+    )
+    return bool(own_error < MAX_ERROR_SHARE * held_error)
 
 
 class Interference:

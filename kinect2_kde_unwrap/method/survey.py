@@ -23,7 +23,7 @@ from .adaptive import (
     UNIT_NOISE_QUANTILE,
     quantile,
 )
-from .interference import Interference
+from .interference import Interference, is_another_sensor
 from .segments import SEGMENT_PX, SEGMENTS_PER_ROW, STORED_TERMS
 from .sums import MODEL_TERMS, SUM_SCALE, sum_contrasts
 from .turn import Turn, find_turn
@@ -214,11 +214,11 @@ def _survey_segments(
     if pair_count < _MIN_SEGMENT_PAIRS:
         return Survey(noise), None
     fit, residuals = sampler.fit_sums(segments, sum_variance / SEGMENT_PX)
-    model = interference.held_model(fit)
-    if model is None:
-        model = fit
-    else:
-        residuals = residuals + ((fit - model)[:, None] @ _model_terms(segments))[:, 0]
+    model, held = fit, interference.held_model(fit)
+    if held is not None:
+        held_residuals = residuals + ((fit - held)[:, None] @ _model_terms(segments))[:, 0]
+        if not is_another_sensor(fit, residuals, held_residuals, segments[planes.POWER]):
+            model, residuals = held, held_residuals
     # The model is evaluated on noisy phasors, which adds noise to the residuals.
     model_variance = noise**2 * float((model**2 @ _TERM_NOISE_GAINS).mean())
     # Noise that the sums have but the phasors do not may belong to a column, and so to both rows.

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from kinect2_kde_unwrap import Decoder
-from kinect2_kde_unwrap.simulation import Box, Conditions, Pose, SensorModel, Simulator, make_scene
+from kinect2_kde_unwrap.simulation import (
+    Box,
+    Conditions,
+    Pose,
+    SensorModel,
+    Simulator,
+    make_scene,
+    wall,
+)
 from support import scenes
 
 FOREIGN_AMPLITUDE = 30
@@ -35,9 +43,17 @@ def test_no_frame_is_wrong_and_a_bright_person_stays(samples, clean_frames):
         np.testing.assert_array_equal(after, depth)
 
 
-def test_another_sensor_on_the_same_decoder_is_learnt_within_half_a_second():
+def test_a_change_of_sensor_is_not_taken_for_foreign_light():
     decoder = Decoder(scenes.CALIBRATION, backend="cpu")
-    first, second = (Simulator(make_scene("room"), seed, SensorModel().flawed()) for seed in (1, 2))
+    for seed in (1, 2, 3):
+        packet = Simulator(make_scene("hall", seed), seed, SensorModel().flawed()).packet()
+        alone = Decoder(scenes.CALIBRATION, backend="cpu").decode(packet).depth
+        np.testing.assert_array_equal(decoder.decode(packet).depth, alone)
+
+
+def test_a_change_of_sensor_before_a_plain_wall_is_learnt_within_half_a_second():
+    decoder = Decoder(scenes.CALIBRATION, backend="cpu")
+    first, second = (Simulator(wall(6), seed, SensorModel().flawed()) for seed in (1, 2))
     decoder.decode(first.packet())
     *_, last = (decoder.decode(packet) for packet in second.packets(13))
-    assert not last.survey.foreign and np.mean(np.abs(last.depth - second.truth()) < 0.3) > 0.9
+    assert not last.survey.foreign and np.mean(np.abs(last.depth - 6) < 0.3) > 0.9
