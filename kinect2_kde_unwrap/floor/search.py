@@ -65,10 +65,9 @@ class FloorSearch:
         return found
 
     def find(self, hint: MountHint) -> Evidence | None:
-        # A plane that only cuts through a surface moves when it is fitted again.
         plane = self._best_plane(hint)
-        found = plane and self.surface_near(plane)
-        if not (plane and found and found.plane.is_near(plane)):
+        found = Evidence(plane, self.grid) if plane else None
+        if not found or not found.is_surface:
             return None
         if not found.is_below.any() or found.reach_m > FURNITURE_REACH_M:
             return found
@@ -105,7 +104,10 @@ class FloorSearch:
             return None
         planes = _as_rows(floors)
         scores = self._scores(planes, points, normals) * _suits_mount(planes.T, hint)
-        return floors[int(scores.argmax())] if scores.max() > 0 else None
+        # A plane that only cuts through a surface moves when it is fitted again.
+        floor = floors[int(scores.argmax())]
+        again = self._fit(floor, points)
+        return floor if scores.max() > 0 and again and again.is_near(floor) else None
 
     def _steepest_first(self, down: NDArray) -> NDArray:
         lengths = np.sqrt(np.einsum("ij,ij->j", self._points, self._points))

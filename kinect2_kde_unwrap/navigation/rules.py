@@ -67,6 +67,8 @@ MIN_FAINT_AROUND = 3
 # are at most this far apart.
 TOP_TOLERANCE_M = 0.025
 MAX_TOP_STEP_M = 0.6
+# A lower top is more likely a bulge that multipath makes in the floor.
+MIN_TOP_HEIGHT_M = 0.06
 # Points within this distance of an obstacle's nearest one belong to its front. Half of their marks
 # are moved onto the top, at this many distances.
 FRONT_DEPTH_M = 0.12

@@ -93,6 +93,7 @@ def follow_top(walk: Any, sample: Any, height: float, sector: int, ground: Groun
             walk.top_height, walk.is_on_top = height, True
     elif walk.is_on_top:
         is_flat = abs(height - walk.top_height) < rules.TOP_TOLERANCE_M
+        is_flat = is_flat and walk.top_height > rules.MIN_TOP_HEIGHT_M
         if distance < ground.front[sector] + rules.FRONT_DEPTH_M:
             walk.top_height = height
         elif is_flat and distance < ground.top_end[sector] + rules.MAX_TOP_STEP_M:

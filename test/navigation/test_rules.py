@@ -50,6 +50,7 @@ CASES = [
     ("REFLECTOR_ALBEDO", 0, "far_sign", (310, 311, 312), false_cells, 1),
     ("MIN_FAINT_AROUND", 0, "open_bar", (311, 312, 313), unmarked_percent, 25),
     ("MAX_TOP_STEP_M", 0, "pallet", (311, 312, 320), unmarked_percent, 25),
+    ("MIN_TOP_HEIGHT_M", 0, "traced_lounge", (302,), false_cells, 25),
     ("PLAUSIBLE_CONFIDENCE", 9, "low_kerb", (312, 315), unmarked_percent, 32),
     ("RIM_ON_FLOOR_SHARE", 1e9, "near_floor", (310, 311, 312), false_cells, 2),
     ("RIM_PIXELS", 0, "bright_post", (310, 311, 312), false_cells, 0),
