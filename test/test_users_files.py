@@ -136,6 +136,8 @@ HALF_SIZE_COLOR = (
     .replace("424", "540")
     .replace("370", "530")
     .replace("371", "530")
+    .replace("250", "480")
+    .replace("210", "270")
 )
 
 

@@ -14,11 +14,19 @@ from ..options import Spec
 from ..outputs.files import check_free
 from ..recordings import Recording, open_recording
 from ..recordings.bag_writer import STORAGES
+from ..sensor.calibration_files import calibration_path
 
 
 def user_path(text: str) -> Path:
     """Expand `~`, which the shell does not do inside quotes or after `=`."""
     return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's raises on an unknown user)
+
+
+def _calibration(text: str) -> Path:
+    try:
+        return calibration_path(text)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from error
 
 
 def bounded(kind: type, low: float, high: float) -> Callable[[str], Any]:
@@ -49,7 +57,7 @@ def add_recording(parser: ArgumentParser, nargs: Any = None, help: str = "in any
     )
     parser.add_argument(
         "--calibration",
-        type=user_path,
+        type=_calibration,
         help="iai_kinect2 folder or ROS camera YAML, or the calibration of loose packets",
     )
     parser.add_argument("--namespace", help="which sensor of a bag that holds several")

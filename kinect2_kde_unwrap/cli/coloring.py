@@ -15,7 +15,7 @@ from ..parameter_files import UnwrapOptions
 from ..products.colorizer import Colorizer
 from ..recordings import Recording
 from ..recordings.directory import MANIFEST
-from ..sensor.calibration_files import COLOR_FILE
+from ..sensor.calibration_files import COLOR_FILE, calibration_path
 from . import arguments as shared
 from .parameters import Pair, Parameters
 
@@ -37,7 +37,7 @@ def _calibration_path(
     if arguments.calibration and not (options.calibration and arguments.calibration.is_file()):
         return arguments.calibration
     if named := options.calibration or unwrap.calibration:
-        return shared.user_path(named)
+        return calibration_path(named)
     return recording.path if (recording.path / COLOR_FILE).exists() else None
 
 

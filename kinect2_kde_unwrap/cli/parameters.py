@@ -14,7 +14,7 @@ from ..decoder import Decoder
 from ..errors import blaming
 from ..parameter_files import UnwrapOptions, read_node_parameters, split_parameters
 from ..recordings import Recording
-from ..sensor.calibration_files import load_user_calibration
+from ..sensor.calibration_files import calibration_path, load_user_calibration
 from ..sensor.packet import Packet
 from ..settings import GROUPS, PRESETS, Settings
 from . import arguments as shared
@@ -32,7 +32,7 @@ class Parameters:
 
     def input_paths(self) -> list[Path]:
         """Return the paths that the parameters refer to, which no output may overwrite."""
-        return [shared.user_path(self.options.calibration)] if self.options.calibration else []
+        return [calibration_path(self.options.calibration)] if self.options.calibration else []
 
 
 def add_parameters(parser: ArgumentParser) -> None:

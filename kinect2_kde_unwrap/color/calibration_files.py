@@ -23,6 +23,8 @@ _ORTHONORMAL_TOLERANCE = 1e-3
 # The colour camera's focal length is about 1060 pixels at full size.
 _MIN_FOCAL_PIXELS = 900
 _MAX_FOCAL_PIXELS = 1250
+# Its centre is within about 30 pixels of the image's. The rest allows for an imprecise calibration.
+_MAX_CENTRE_ERROR_PIXELS = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ def load_color_camera(
 
 
 def load_user_color(path: str | Path, serial: str = "") -> UserColor | None:
-    path = Path(path).expanduser()
+    path = files.calibration_path(path)
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     folder = files.sensor_folder(path, serial) if path.is_dir() else None
@@ -82,9 +84,11 @@ def checked_lens(matrix: NDArray, distortion: NDArray, model: str, width: int) -
     is_plausible = all(_MIN_FOCAL_PIXELS < focal < _MAX_FOCAL_PIXELS for focal in (fx, fy))
     if not (is_plausible and np.isfinite(d).all()):
         raise InputError("that is not the colour camera, whose focal length is about 1060")
-    if not (0 < cx < COLOR_WIDTH and 0 < cy < COLOR_HEIGHT):
-        raise InputError("the centre is outside the image")
-    return ColorLens(fx, fy, cx, cy, *d)
+    if not np.hypot(cx - COLOR_WIDTH / 2, cy - COLOR_HEIGHT / 2) < _MAX_CENTRE_ERROR_PIXELS:
+        raise InputError(f"the centre {cx:g}, {cy:g} is far from the middle of the image")
+    lens = ColorLens(fx, fy, cx, cy, *d)
+    files.check_distortion(lens)
+    return lens
 
 
 def _read_lens(path: Path) -> ColorLens | None:

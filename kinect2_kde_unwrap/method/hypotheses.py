@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..settings import Settings
 
 # Time and memory grow with the number of wraps, since each one adds a hypothesis.
 _MAX_WRAPS = 500
+# The relative error allowed in a ratio of frequencies, so that 25 MHz and up may be in whole hertz.
+_RATIO_TOLERANCE = 4e-8
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,21 @@ class Modulation:
         """Derive the wraps from the frequencies, and the wave speed in metres per second."""
         if not all(1 <= frequency < math.inf for frequency in frequencies_hz):
             raise InputError(f"frequencies must be positive, in hertz; got {frequencies_hz}")
-        whole_hz = [round(frequency) for frequency in frequencies_hz]
-        if len(set(whole_hz)) < 2:
+        if len(set(frequencies_hz)) < 2:
             raise InputError("unwrapping needs at least two different frequencies")
-        if sum(whole_hz) // math.gcd(*whole_hz) > _MAX_WRAPS:
+        highest_hz = float(max(frequencies_hz))
+        exact = [float(frequency) / highest_hz for frequency in frequencies_hz]
+        ratios = [Fraction(ratio).limit_denominator(_MAX_WRAPS) for ratio in exact]
+        turns = math.lcm(*(ratio.denominator for ratio in ratios))
+        counts = [int(ratio * turns) for ratio in ratios]  # of wraps, up to the common one
+        is_exact = np.allclose(np.array(ratios, float), exact, rtol=_RATIO_TOLERANCE, atol=0)
+        if not is_exact or len(set(counts)) < 2 or sum(counts) > _MAX_WRAPS:
             raise InputError(
                 f"the frequencies wrap more than {_MAX_WRAPS} times before they wrap together; "
-                "round them to multiples of a common frequency"
+                "give them unrounded, as multiples of a common frequency"
             )
-        common = math.lcm(*whole_hz)
-        wraps = tuple(common // frequency for frequency in whole_hz)
-        return cls(wraps, speed / (2 * common), tuple(gains))
+        wraps = tuple(math.lcm(*counts) // count for count in counts)
+        return cls(wraps, speed / (2 * highest_hz * min(wraps)), tuple(gains))
 
     @property
     def max_range_m(self) -> float:

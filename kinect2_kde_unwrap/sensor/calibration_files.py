@@ -1,5 +1,6 @@
 """Reads a user's IR calibration, from an iai_kinect2 folder or a ROS camera YAML file."""
 
+import os
 import re
 import warnings
 from contextlib import suppress
@@ -12,8 +13,8 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, InputWarning, blaming, brief
 from ..textfiles import read_text, read_yaml
-from .calibration import PAPER_INTRINSICS, Calibration, Intrinsics, check_depth_shift
-from .geometry import camera_of
+from .calibration import PAPER_INTRINSICS, Calibration, Intrinsics, Lens, check_depth_shift
+from .geometry import camera_of, distort
 from .packet import HEIGHT, WIDTH
 
 # The files of an iai_kinect2 folder.
@@ -28,6 +29,11 @@ DECODED_COLOR_CAMERA = "kinect2_color_rectified"
 # each other, and the rest allows for an imprecise calibration.
 _MAX_FOCAL_ERROR = 0.12
 _MAX_CENTRE_ERROR_PIXELS = 35.0
+# Distortion is checked on these circles, in focal lengths. Further out, a fit is often poor.
+_CHECKED_RADII = (0.3, 0.6)
+_CHECKED_DIRECTIONS = 8
+# It may move a point there by this share of the radius. Both real lenses stay within 2%.
+_MAX_DISTORTION = 0.08
 # The IR camera's focal length is about 365 pixels. The colour camera's is 530 at half size.
 _MIN_IR_FOCAL_PIXELS = 300
 _MAX_IR_FOCAL_PIXELS = 430
@@ -52,12 +58,31 @@ class UserCalibration:
             raise InputError(self.refusal)
         intrinsics = self.intrinsics or calibration.intrinsics
         _check_near_factory(intrinsics, calibration.intrinsics)
+        if self.intrinsics:
+            check_distortion(self.intrinsics)
         return replace(calibration, intrinsics=intrinsics, depth_shift_m=self.depth_shift_m)
+
+
+def calibration_path(given: str | Path) -> Path:
+    """Expand `~`, and the `file://` and `package://` URLs of ROS's camera drivers."""
+    url = re.fullmatch(r"(?i)(file|package)://(.*)", str(given))
+    if not url:
+        return Path(os.path.expanduser(given))  # noqa: PTH111 (Path's raises on an unknown user)
+    place = url[2].replace("${ROS_HOME}", os.environ.get("ROS_HOME", "~/.ros"))
+    if "${" in place:
+        raise InputError(f"{given}: only ${{ROS_HOME}} is substituted; write the name out")
+    if url[1].lower() == "file":
+        return calibration_path(place)
+    package = place.partition("/")[0]
+    for prefix in filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)):
+        if Path(prefix, "share", package).is_dir():
+            return Path(prefix, "share", place)
+    raise InputError(f"{given}: there is no package {package}; is its workspace sourced?")
 
 
 def load_user_calibration(path: str | Path, serial: str = "") -> UserCalibration:
     """Load a YAML file, a sensor's folder, or a folder with one folder per serial number."""
-    path = Path(path).expanduser()
+    path = calibration_path(path)
     if not path.is_dir():
         return UserCalibration(_read_intrinsics(path), refusal=rectified_refusal(path))
     folder = sensor_folder(path, serial)
@@ -152,6 +177,20 @@ def _check_near_factory(lens: Intrinsics, factory: Intrinsics) -> None:
         )
 
 
+def check_distortion(lens: Lens) -> None:
+    """Raise if the lens bends rays far more than either camera of a Kinect v2 does."""
+    directions = np.exp(2j * np.pi * np.arange(_CHECKED_DIRECTIONS) / _CHECKED_DIRECTIONS)
+    points = np.outer(_CHECKED_RADII, directions)
+    with np.errstate(all="ignore"):
+        x, y = distort(lens, points.real, points.imag)
+        share = np.abs((x + 1j * y) / points - 1).max()
+    if not share < _MAX_DISTORTION:
+        raise InputError(
+            f"the distortion moves points by {100 * share:.3g}%, and a Kinect v2's by about 2%; "
+            "calibrate again, with views that cover the image"
+        )
+
+
 def _number(value: Any) -> float:
     if type(value) in (int, float, str):
         with suppress(ValueError):
@@ -191,6 +230,7 @@ def _read_intrinsics(path: Path) -> Intrinsics:
         # The sensor's own lens may be unknown here, so compare with a typical one.
         _check_near_factory(intrinsics, PAPER_INTRINSICS)
         lost = np.count_nonzero(np.isnan(camera_of(intrinsics).ray_x[:, 1:-1]))
+        check_distortion(intrinsics)
     if lost:
         warn(f"{path}: its distortion folds back, so {lost} pixels at the edges get no depth")
     if not any(intrinsics.distortion) and not rectified_refusal(path):

@@ -105,3 +105,12 @@ def test_other_sensors_are_unwrapped(megahertz, preset):
 def test_unusable_frequencies_are_refused(frequencies, cause):
     with pytest.raises(InputError, match=cause):
         unwrap(np.zeros((len(frequencies), 4, 4)), np.ones((len(frequencies), 4, 4)), frequencies)
+
+
+@pytest.mark.parametrize("unit_hz", [1, 1e6])
+def test_frequencies_that_are_not_whole_numbers_are_not_rounded(unit_hz):
+    frequencies, speed = 1900e6 / unit_hz / np.array([27, 24, 21]), 299_792_458 / unit_hz
+    truth = np.linspace(0.5, 12, 150) * np.ones((20, 1))
+    phases = 4 * np.pi * frequencies[:, None, None] * truth / speed % (2 * np.pi)
+    range_m, _ = unwrap(phases, np.ones_like(phases), frequencies, noise=0.01, wave_speed=speed)
+    assert np.mean(np.abs(range_m - truth) < 0.02) > 0.99
