@@ -3,6 +3,7 @@
 import importlib
 import os
 import re
+import shlex
 import site
 import sys
 from collections.abc import Callable, Iterator
@@ -83,8 +84,8 @@ def use_private_packages() -> None:
 
 def _install_advice(extra: str) -> str:
     if in_virtual_environment():
-        wanted = f"'.[{extra}]'" if extra else "."
-        return f"run pip install {wanted} in the kinect2_kde_unwrap folder"
+        # Naming the requirements works however this package was installed.
+        return f"run: pip install {shlex.join(packages(extra) if extra else REQUIRED)}"
     prefix = "ros2 run kinect2_kde_unwrap " if os.environ.get("ROS_DISTRO") else ""
     return f"run: {prefix}kinect2-kde install {extra}".rstrip()
 

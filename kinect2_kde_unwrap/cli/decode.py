@@ -68,7 +68,7 @@ def run(arguments: Namespace) -> None:
         return {name: made[name] for name in names} | colors.products(color, made.get("depth_rect"))
 
     with closing(read_ahead(colors.pairs(frames))) as reading:
-        # Read one frame before an existing output is deleted, in case the recording is unreadable.
+        # Read one frame before the output is created, in case the recording is unreadable.
         first_packet, first_color = next(reading)
         pairs = chain([(first_packet, first_color)], reading)
         numbered = zip(frames, limit_rate(pairs, parameters.options.max_rate), strict=True)

@@ -2,27 +2,32 @@
 
 Nothing is overwritten without `--overwrite`, and a file gets its name only when it is complete. An
 output folder has a marker file that records what was written, so that replacing the folder never
-deletes a file that the user added or edited.
+deletes a file that the user added or edited. An old output stays until the new one is complete.
 """
 
+import errno
 import hashlib
 import itertools
 import json
 import os
 import re
+import shutil
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 
 # The marker is JSON. While the folder is written, `writing` lists the layouts that its files may
 # have. Afterwards `files` has their sizes and, from version 3 on, `fingerprints` identifies their
 # content. A marker of version 1 is empty.
 _MARKER = ".kinect2-kde"
 _MARKER_VERSION = 3
+# A folder's replacement is written in this subfolder, and so on the same file system.
+_STAGING = ".unfinished"
 # Hashing more would delay the end of a long recording. Other files are identified by their times.
 _MAX_HASHED_BYTES = 2**31
 _HASH_BLOCK_BYTES = 2**20
@@ -87,12 +92,27 @@ def _check_writable(path: Path, folder: Path) -> None:
         with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
             probe.write(b"\0")
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {nearest}: {error.strerror}") from error
+        cause = f"{nearest}: {error.strerror}{_room_advice(path, error)}"
+        raise InputError(f"{path} cannot be written: {cause}") from error
+
+
+def _room_advice(path: Path, error: BaseException) -> str:
+    """Say how much room it takes to replace `path`, if the error is a full disk."""
+    codes = {getattr(each, "errno", None) for each in (error, error.__cause__)}
+    if codes.isdisjoint({errno.ENOSPC, errno.EDQUOT}) or not path.exists():
+        return ""
+    size = sum(stat.st_size for _, stat in _files(path)) if path.is_dir() else path.stat().st_size
+    return (
+        "; the old output stays until the new one is complete, so delete it or free as much "
+        f"room as it takes, {size / 1e6:.1f} MB"
+    )
 
 
 def _files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
-    """Yield the relative name and the status of each file or link, except the marker."""
+    """Yield the relative name and the status of each file or link, except marker and staging."""
     for parent, folders, names in os.walk(folder):
+        if Path(parent) == folder and _STAGING in folders and not (folder / _STAGING).is_symlink():
+            folders.remove(_STAGING)
         for name in [*names, *(each for each in folders if Path(parent, each).is_symlink())]:
             path = Path(parent, name)
             if path != folder / _MARKER:
@@ -149,7 +169,11 @@ def _foreign_files(folder: Path) -> list[str]:
     try:
         record = json.loads(marker.read_bytes() or "{}")
         pattern = _layout_pattern(record.get("writing", LAYOUTS), folder.resolve())
-        return [name for name, stat in _files(folder) if not is_ours(name, stat)]
+        foreign = [name for name, stat in _files(folder) if not is_ours(name, stat)]
+        for staged in (folder / _STAGING).glob("*"):
+            names = _foreign_files(staged) if (staged / _MARKER).exists() else [""]
+            foreign += [str(Path(_STAGING, staged.name, name)) for name in names]
+        return foreign
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         return [_MARKER]  # the marker itself is damaged
 
@@ -180,31 +204,75 @@ def _write_marker(folder: Path, **record: object) -> None:
 
 @contextmanager
 def new_folder(
-    path: Path, overwrite: bool, inputs: Iterable[Path] = (), layout: str | None = None
+    path: Path,
+    overwrite: bool,
+    inputs: Iterable[Path] = (),
+    layout: str | None = None,
+    *,
+    keep_unfinished: bool = False,
 ) -> Iterator[Path]:
-    """Create or empty an output folder, yield its path, and record its files afterwards.
+    """Yield an empty folder to write to, whose files are in `path` afterwards.
 
-    An existing folder is emptied and not removed, because it may be a mount point. `layout` is a
-    key of `LAYOUTS`. A file that appears in the meantime and does not match it is not recorded as
-    ours.
+    `layout` is a key of `LAYOUTS`. An old output is replaced only if the block succeeds. Otherwise
+    the new files are deleted, unless `keep_unfinished` is set. `path` itself is never removed,
+    because it may be a mount point.
     """
     check_free_folder(path, overwrite, inputs)
     path = path.resolve()
-    path.mkdir(parents=True, exist_ok=True)
-    for name, _ in list(_files(path)):
-        (path / name).unlink()
-    for parent, folders, _names in os.walk(path, topdown=False):
-        for name in folders:
-            Path(parent, name).rmdir()
+    if (path / _STAGING).exists():
+        shutil.rmtree(path / _STAGING)
+    if not (old := _versions(path)):
+        _empty(path)
+        with _marked(path, layout):
+            yield path
+        return
+    staged = path / _STAGING / path.name  # a bag's files are named after its folder
+    try:
+        with _marked(staged, layout, is_final=False):
+            yield staged
+    except BaseException as error:
+        message = f"{path} is not replaced{_room_advice(path, error)}"
+        if keep_unfinished:
+            message += f"; the new frames are in {staged}"
+        else:
+            shutil.rmtree(staged.parent, ignore_errors=True)
+        warnings.warn(message, InputWarning, stacklevel=1)
+        raise
+    if _versions(path) != old:
+        raise InputError(f"{path} was changed meanwhile, so it stays; the new output is {staged}")
+    with _marked(path, layout):
+        _empty(path)
+        for each in list(staged.iterdir()):
+            if each.name != _MARKER:
+                each.rename(path / each.name)
+        shutil.rmtree(staged.parent)
+
+
+def _versions(folder: Path) -> dict[str, tuple[int, int]]:
+    return {name: (stat.st_size, stat.st_ctime_ns) for name, stat in _files(folder)}
+
+
+def _empty(folder: Path) -> None:
+    for each in list(folder.glob("*")):
+        if each.name not in (_MARKER, _STAGING):
+            shutil.rmtree(each) if each.is_dir() and not each.is_symlink() else each.unlink()
+
+
+@contextmanager
+def _marked(path: Path, layout: str | None, is_final: bool = True) -> Iterator[None]:
+    """Mark a folder as being written, and if `is_final`, record its files afterwards.
+
+    A file that appears in the meantime and does not match the layout is not recorded as ours.
+    """
     _write_marker(path, version=_MARKER_VERSION, writing=[layout] if layout else list(LAYOUTS))
     try:
         with _heartbeat(path / _MARKER):
-            yield path
+            yield
     finally:
+        pattern = _layout_pattern([layout], path) if layout else ".*"
         with suppress(OSError):  # on a full disk the first marker remains
-            _write_marker(
-                path, **_final_record(path, _layout_pattern([layout], path) if layout else ".*")
-            )
+            if is_final:
+                _write_marker(path, **_final_record(path, pattern))
 
 
 @contextmanager

@@ -197,3 +197,10 @@ def test_a_missing_system_library_is_named(monkeypatch):
     monkeypatch.setattr("importlib.import_module", fail)
     with pytest.raises(UnavailableError, match=r"library libusb-1.0.so.0.*libusb-1.0-0"):
         require("open3d")
+
+
+def test_the_advice_for_a_missing_extra_needs_no_source_folder(monkeypatch):
+    monkeypatch.setattr("kinect2_kde_unwrap.extras.in_virtual_environment", lambda: True)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(UnavailableError, match=r"run: pip install 'h5py>=[\d.]+'$"):
+        require("h5py")
