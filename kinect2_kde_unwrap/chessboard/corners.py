@@ -11,6 +11,8 @@ from ..extras import require
 
 # The numbers of inner corners per side that are tried when a board's size seems to be wrong.
 _CORNER_COUNTS = range(3, 13)
+# They are tried on about this many images, spread over all in which the board was not found.
+_SIZE_SAMPLES = 8
 # A corner is refined in a window that reaches just under halfway to the next, within these limits.
 _WINDOW_SHARE = 0.45
 _WINDOW_RADII_PX = (2, 15)
@@ -27,7 +29,7 @@ _PERCENTILE_STRIDE = 4
 class Board:
     """A chessboard, by its numbers of inner corners and the size of a square.
 
-    `samples` collects a few IR images in which it was not found, for `true_size`.
+    `samples` collects the IR images in which it was not found, for `true_size`.
     """
 
     columns: int
@@ -75,8 +77,9 @@ class Board:
         The largest is taken because OpenCV may also find a part of a board.
         """
         sizes = sorted(combinations_with_replacement(_CORNER_COUNTS, 2), key=math.prod)
+        samples = self.samples[:: max(1, len(self.samples) // _SIZE_SAMPLES)]
         for size in reversed(sizes):
-            if sum(_find_quickly(image, size) is not None for image in self.samples) > 1:
+            if sum(_find_quickly(image, size) is not None for image in samples) > 1:
                 return size[0], size[1]
         return None
 

@@ -3,6 +3,7 @@
 The views seldom determine all of these, so each parameter also has a prior at its start value.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..color import ColorCamera, ColorLens
 from ..color.calibration_files import USUAL_POSE
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..extras import require
 from ..sensor.calibration import Intrinsics
 from ..sensor.geometry import LIGHT_X_M, distort, undistort
@@ -67,6 +68,8 @@ _MAX_ITERATIONS = 30
 
 # The square's size is taken to be wrong if it disagrees with the depth by this share.
 _MAX_SCALE_ERROR = 0.07
+# It is doubted from this share on. Real captures of a true board disagree by up to 2%.
+_DOUBTFUL_SCALE_ERROR = 0.025
 # A fit is refused if its median error in the IR image reaches this.
 _MAX_IR_ERROR_PX = 1.0
 
@@ -161,14 +164,30 @@ def _poses(board: Board, views: list[View], lens: Intrinsics) -> NDArray:
 
 
 def check_square(board: Board, views: list[View], lens: Intrinsics) -> None:
-    """Raise `InputError` if the given size of a square disagrees with the measured depth."""
+    """Raise `InputError` or warn if the size of a square disagrees with the measured depth.
+
+    A wrong size gives an error that grows with the distance, which tells it from a depth shift.
+    """
     depths = np.array([view.depth for view in views])
-    scale = np.nanmedian(depths / _board_points(board, _poses(board, views, lens))[..., 2])
+    implied = _board_points(board, _poses(board, views, lens))[..., 2]
+    errors_m = np.nanmedian(depths - implied, axis=1)
+    # The shift's prior is one more equation. It decides if the views are all at one distance.
+    terms = np.column_stack([implied.mean(axis=1), np.ones(len(views))])
+    prior = [0, _OTHER_DECODER_VIEW_SIGMA_M / _SHIFT_PRIOR_M]
+    slope, _ = np.linalg.lstsq(np.vstack([terms, prior]), [*errors_m, 0], rcond=None)[0]
+    scale = np.nanmedian(depths / implied)
     if not abs(scale - 1) < _MAX_SCALE_ERROR:
         raise InputError(
             f"by the depth, a square is about {scale * board.square_m:.3f} m, not "
             f"{board.square_m:g}; measure one, and give --square in metres"
         )
+    if abs(slope) > _DOUBTFUL_SCALE_ERROR:
+        message = (
+            f"by the depth, a square is about {(1 + slope) * board.square_m:.4f} m, not "
+            f"{board.square_m:g}; measure the print. If --square is wrong, so are the errors below "
+            "and depthShift"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def fit(board: Board, views: list[View], start: Rig) -> Rig:
@@ -192,25 +211,14 @@ def fit(board: Board, views: list[View], start: Rig) -> Rig:
 
     for iteration in range(_MAX_ITERATIONS):
         current = residuals(changes, poses)
-        jacobian = np.zeros((*current.shape, len(changes) + poses.size))
-        for n, step in enumerate(_PARAMETER_STEP * np.eye(len(changes))):
-            jacobian[..., n] = (residuals(changes + step, poses) - current) / _PARAMETER_STEP
-        for n, step in enumerate(
-            _POSE_STEP * np.eye(_POSE_SIZE)
-        ):  # each pose affects only its own view
-            own = len(changes) + _POSE_SIZE * np.arange(count) + n
-            jacobian[np.arange(count), :, own] = (
-                residuals(changes, poses + step) - current
-            ) / _POSE_STEP
+        steps = _PARAMETER_STEP * np.eye(len(changes))
+        by_rig = [(residuals(changes + step, poses) - current) / _PARAMETER_STEP for step in steps]
+        steps = _POSE_STEP * np.eye(_POSE_SIZE)  # each pose affects only its own view
+        by_pose = [(residuals(changes, poses + step) - current) / _POSE_STEP for step in steps]
         scale = max(_FINAL_CAUCHY_SCALE, _FIRST_CAUCHY_SCALE / 2**iteration)
-        weights = 1 / (1 + (current.ravel() / scale) ** 2)
-        flat = jacobian.reshape(current.size, -1)
-        prior = np.diag([1.0] * len(changes) + [_POSE_DAMPING] * poses.size)
-        normal = (flat.T * weights) @ flat + prior
-        gradient = flat.T @ (weights * current.ravel()) + np.pad(changes, (0, poses.size))
-        step = np.linalg.solve(normal, gradient)
-        rig_step, pose_steps = np.split(step, [len(changes)])
-        changes, poses = changes - rig_step, poses - pose_steps.reshape(poses.shape)
+        weights = 1 / (1 + (current / scale) ** 2)
+        rig_step, pose_steps = _solve(np.stack([*by_pose, *by_rig, current], 1), weights, changes)
+        changes, poses = changes - rig_step, poses - pose_steps
         if iteration > _ANNEALING_ITERATIONS and np.abs(rig_step).max() < _CONVERGED_STEP:
             break
     rig = start.moved(changes * _PRIOR_SIGMAS)
@@ -218,6 +226,20 @@ def fit(board: Board, views: list[View], start: Rig) -> Rig:
     if not error_px < _MAX_IR_ERROR_PX:
         raise InputError(f"no lens fits the views ({error_px:.1f} pixels off); is the board flat?")
     return rig
+
+
+def _solve(rows: NDArray, weights: NDArray, changes: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the steps of the rig and of each pose. Eliminating the poses keeps the time linear.
+
+    For each view, `rows` has the derivatives by its pose, those by the rig, and the residuals.
+    """
+    normal = (rows * weights[:, None]) @ rows.swapaxes(1, 2)
+    pose, rest = slice(_POSE_SIZE), slice(_POSE_SIZE, None)
+    damped = normal[:, pose, pose] + _POSE_DAMPING * np.eye(_POSE_SIZE)
+    eliminated = np.linalg.solve(damped, normal[:, pose, rest])
+    reduced = (normal[:, rest, rest] - normal[:, rest, pose] @ eliminated).sum(axis=0)
+    rig_step = np.linalg.solve(reduced[:-1, :-1] + np.eye(len(changes)), reduced[:-1, -1] + changes)
+    return rig_step, eliminated[..., -1] - eliminated[..., :-1] @ rig_step
 
 
 def errors(board: Board, views: list[View], rig: Rig) -> tuple[float | None, float]:

@@ -1,5 +1,6 @@
 """Collects views of the board, from iai_kinect2's captures or the still moments of a recording."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from PIL import Image
 from ..color import ColorCamera, ColorFrame
 from ..color.frames import COLOR_HEIGHT, COLOR_WIDTH, decode_jpeg
 from ..decoder import Decoder
-from ..errors import InputError, blaming
+from ..errors import InputError, InputWarning, blaming
 from ..sensor.calibration import Intrinsics
 from ..sensor.packet import HEIGHT, WIDTH, Packet
 from .corners import Board, to_8_bits
@@ -67,8 +68,7 @@ def _view(board: Board, ir: NDArray, depth: NDArray) -> View | None:
     """Find the board in an IR image. Return None if it is not found or has too little depth."""
     corners = board.find(image := to_8_bits(ir), zoom=_IR_ZOOM)
     if corners is None:
-        # Keep the first two and the last two images without a board.
-        board.samples[:] = [*board.samples[:2], *board.samples[2:][-1:], image]
+        board.samples.append(image)
         return None
     column, row = np.rint(corners).astype(int).T
     side = _DEPTH_WINDOW_PX
@@ -114,9 +114,30 @@ def distinct(board: Board, views: Iterable[View]) -> list[View]:
 
 
 def capture_files(folder: Path) -> list[Path]:
-    """List the IR images of a folder. If some were taken together with colour, list only those."""
+    """List the IR images of a folder, and warn of the captures that cannot be used."""
     files = sorted(each for each in folder.glob("*_ir.png") if "_grey_" not in each.name)
-    return [each for each in files if "_sync_" in each.name] or files
+    if hidden := [each for each in files if each.name.startswith(".")]:
+        _warn(f"skipping {len(hidden)} hidden files, such as {hidden[0]}")
+    files = [each for each in files if each not in hidden]
+    colors = folder.glob("[!.]*_color.png")
+    if alone := sum(not _sibling(each, "ir").exists() for each in colors):
+        problem = (
+            f"{alone} colour captures have no IR image, and the fit takes the board's pose from IR "
+            "and depth; record with iai_kinect2's 'sync', or use camera_calibration for colour"
+        )
+        if not files:
+            raise InputError(problem)
+        _warn(problem)
+    return files
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _sibling(file: Path, kind: str) -> Path:
+    """Return another image of the same capture."""
+    return file.with_name(f"{file.name.rpartition('_')[0]}_{kind}.png")
 
 
 def _read(path: Path, shape: tuple[int, int], mode: str | None = None) -> NDArray:
@@ -133,16 +154,20 @@ def _read(path: Path, shape: tuple[int, int], mode: str | None = None) -> NDArra
 
 
 def capture_view(board: Board, ir_file: Path, lens: Intrinsics, camera: ColorCamera) -> View | None:
-    """Read one of iai_kinect2's captures, given its IR file."""
-    depth_file, color_file = (
-        ir_file.with_name(ir_file.name.removesuffix("ir.png") + f"{kind}.png")
-        for kind in ("depth", "color")
-    )
-    ir, depth_mm = (_read(file, (HEIGHT, WIDTH)) for file in (ir_file, depth_file))
+    """Read one of iai_kinect2's captures, given its IR file. A damaged one gives a warning."""
+    try:
+        ir, depth_mm = (_read(_sibling(ir_file, kind), (HEIGHT, WIDTH)) for kind in ("ir", "depth"))
+    except InputError as error:
+        _warn(f"skipping a capture: {error}")
+        return None
     view = _view(board, ir, depth_mm / 1000)
     if view is None or "_sync_" not in ir_file.name:
         return view
-    grey = _read(color_file, (COLOR_HEIGHT, COLOR_WIDTH), "L")
+    try:
+        grey = _read(_sibling(ir_file, "color"), (COLOR_HEIGHT, COLOR_WIDTH), "L")
+    except InputError as error:
+        _warn(f"skipping a capture's colour: {error}")
+        return view
     return _with_color(board, view, grey, lens, camera)
 
 
@@ -197,6 +222,11 @@ def check_enough(board: Board, views: list[View], found: int, tried: int) -> Non
     if seen and sorted(seen) != sorted((board.columns, board.rows)):
         other = "{}x{}".format(*seen)
         raise InputError(f"the board seems to have {other} inner corners; give --board {other}")
+    if tried and not found and len(board.samples) == tried:
+        raise InputError(
+            f"no {size} board shows in any of {tried} IR images. Inkjet ink is blank in infrared, "
+            "so use a laser print; and check --board, which counts inner corners"
+        )
     if found < LEAST_VIEWS:
         raise InputError(
             f"too few views: a {size} board shows whole in {found} of {tried} images, and "

@@ -1,5 +1,7 @@
 """`kinect2-kde calibrate`, on a simulated sensor whose lens is not what its factory says."""
 
+import re
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -87,7 +89,7 @@ def captures(waved, tmp_path_factory):
 
 
 def test_iai_kinect2s_captures_are_accepted(cli, captures, tmp_path):
-    cli("calibrate", captures, *BOARD, "-o", tmp_path)
+    assert "--square" not in cli("calibrate", captures, *BOARD, "-o", tmp_path)
     user = load_user_calibration(tmp_path)
     assert user.intrinsics.fx == pytest.approx(370, rel=0.008)
     assert user.depth_shift_m == pytest.approx(-TOO_FAR_M, abs=0.008)
@@ -116,3 +118,39 @@ def test_views_that_are_all_alike_are_refused(cli, captures, tmp_path):
     assert "too alike" in cli(
         "calibrate", tmp_path / "same", *BOARD, "-o", tmp_path / "c", status=1
     )
+
+
+def test_a_board_printed_a_little_small_is_warned_of(cli, captures, tmp_path):
+    printed = cli("calibrate", captures, *BOARD, "--square", 0.052, "-o", tmp_path)
+    size = re.search(r"warning: .* about ([\d.]+) m.*--square", printed)[1]
+    assert float(size) == pytest.approx(0.05, rel=0.015)
+
+
+def test_a_folder_as_users_save_it_gives_all_its_whole_captures(cli, captures, tmp_path):
+    folder = shutil.copytree(captures, tmp_path / "mixed")
+    (folder / "._0000_sync_ir.png").write_bytes(b"Mac OS X")
+    (folder / "0001_sync_color.png").unlink()
+    (cut := folder / "0002_sync_ir.png").write_bytes(cut.read_bytes()[:999])
+    for file in list(folder.glob("000[5-9]_sync_[id]*")):
+        file.rename(folder / file.name.replace("_sync", ""))
+    printed = cli("calibrate", folder, *BOARD, "-o", tmp_path / "c")
+    for part in ("._0000", "0001_sync_color", cut.name, "5 colour captures", "9 of 10 captures"):
+        assert part in printed
+
+
+def test_colour_alone_and_a_print_that_is_blank_in_infrared_get_advice(cli, captures, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    shutil.copy(captures / "0000_sync_color.png", folder / "0000_color.png")
+    flags = *BOARD, "-o", tmp_path / "c"
+    assert "no IR image" in cli("calibrate", folder, *flags, status=1)
+    for kind in ("ir", "depth"):
+        Image.fromarray(np.full((424, 512), 900, np.uint16)).save(folder / f"0000_{kind}.png")
+    assert "laser print" in cli("calibrate", folder, *flags, status=1)
+
+
+def test_the_boards_size_is_found_in_the_middle_of_the_captures(cli, captures, tmp_path):
+    folder = shutil.copytree(captures, tmp_path / "far")
+    for n in (0, 1, 8, 9):
+        Image.fromarray(np.full((424, 512), 900, np.uint16)).save(folder / f"000{n}_sync_ir.png")
+    flags = *BOARD, "--board", "6x8", "-o", tmp_path / "c"
+    assert "give --board 5x7" in cli("calibrate", folder, *flags, status=1)
