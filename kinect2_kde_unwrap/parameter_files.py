@@ -23,6 +23,10 @@ _NUMBER_PATTERN = re.compile(r"\s*[-+]?\d{1,15}(\.\d{0,20})?\s*")
 Sections = dict[str, dict[str, Any]]
 # Prefixes of the parameters that ROS itself gives to every node.
 ROS_PARAMETERS = ("use_sim_time", "start_type_description_service", "qos_overrides")
+# image_transport's parameters: the topic with dots, the transport (not on Humble) and the setting.
+TRANSPORT_PARAMETER = re.compile(
+    r"\.?(.+?)(?:\.(compressed|compressedDepth))?\.(format|jpeg_quality|png_level)"
+)
 AUTOSTART_HELP = "Activate at start; false waits for a lifecycle manager"
 # The unwrap node's parameters that need a ROS graph.
 _GRAPH_PARAMETERS = ("base_frame", "autostart")
@@ -41,7 +45,10 @@ IAI_NAMES = {
     "worker_threads": "'threads'",
     "queue_size": "nothing: the newest frames are always taken",
     **dict.fromkeys(("reg_method", "reg_device"), "the launch argument 'color'"),
-    **dict.fromkeys(("use_png", "jpeg_quality", "png_level"), "nothing: the formats are fixed"),
+    **dict.fromkeys(
+        ("use_png", "jpeg_quality", "png_level"),
+        "'<topic>.compressed.format', '.jpeg_quality' or '.png_level'",
+    ),
 }
 
 
@@ -80,6 +87,16 @@ def foreign_name(name: str, known: Iterable[str]) -> str:
     if name in IAI_NAMES:
         return f"'{name}', which is iai_kinect2's; use {IAI_NAMES[name]}"
     return unknown_name(name, known)
+
+
+def without_aliases(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Rename `camera_info_url`, which is what other camera drivers call `calibration`."""
+    renamed = dict(values)
+    if url := renamed.pop("camera_info_url", None):
+        if renamed.get("calibration") not in (None, "", url):
+            raise InputError("calibration and camera_info_url are the same parameter; give one")
+        renamed["calibration"] = url
+    return renamed
 
 
 def as_given(value: Any, spec: Spec) -> Any:
@@ -135,7 +152,7 @@ def _find_sections(tree: Mapping[Any, Any], node: str) -> Iterator[tuple[str, di
                     raise InputError(f"{name} has no value")
             bare = "/" not in node and node != "**"
             pattern = f"/**/{node}".rstrip("/") if bare else f"/{node.lstrip('/')}"
-            yield pattern, dict(_flatten(value or {}))
+            yield pattern, without_aliases(dict(_flatten(value or {})))
         elif isinstance(value, dict):
             yield from _find_sections(value, f"{node}/{key}" if node else str(key))
         else:
@@ -145,10 +162,16 @@ def _find_sections(tree: Mapping[Any, Any], node: str) -> Iterator[tuple[str, di
 def _flatten(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Join the nested names of ROS's patterns parameters, such as `qos_overrides`, with dots."""
     for name, value in values.items():
-        if isinstance(value, dict) and (prefix or str(name).startswith(ROS_PARAMETERS)):
+        if isinstance(value, dict) and (
+            prefix or str(name).startswith(ROS_PARAMETERS) or _is_transport_tree(value)
+        ):
             yield from _flatten(value, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", _with_uniform_numbers(value)
+
+
+def _is_transport_tree(values: Mapping[Any, Any]) -> bool:
+    return all(TRANSPORT_PARAMETER.fullmatch(name) for name, _ in _flatten(values, "topic."))
 
 
 def _with_uniform_numbers(value: Any) -> Any:
@@ -229,6 +252,8 @@ def _node_values(
                 values[name] = as_given(value, known[name])
             elif name.startswith(ROS_PARAMETERS) or (name in all_names and pattern.endswith("*")):
                 continue  # meant for ROS, or for another node that the wildcard matches
+            elif TRANSPORT_PARAMETER.fullmatch(name):
+                continue  # meant for a compressed topic
             elif name in IAI_NAMES:
                 warnings.warn(f"{path}: {foreign_name(name, known)}", InputWarning, stacklevel=2)
             elif closest(name, known):

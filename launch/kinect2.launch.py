@@ -22,7 +22,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from kinect2_kde_unwrap import InputError, messages
 from kinect2_kde_unwrap.parameter_files import Sections, read_sections, unused_file, values_for_node
-from kinect2_kde_unwrap.sensor.calibration_files import is_ir_camera_file
+from kinect2_kde_unwrap.sensor.calibration_files import calibration_path, is_ir_camera_file
 from kinect2_kde_unwrap.transport import config_folder, profile_environment
 
 
@@ -154,7 +154,8 @@ def _arguments_by_node(config: Config) -> dict[str, dict[str, Any]]:
     if not config.unwrap:
         return by_node
 
-    calibration = {"calibration": _absolute(config.calibration)}
+    given = str(calibration_path(config.calibration)) if config.calibration else ""
+    calibration = {"calibration": _absolute(given)}
     if config.calibration or any("calibration" in each for each in config.sections.values()):
         calibration["serial"] = config.serial
     # The colour node ignores the IR camera's file, but the unwrap node would reject the colour's.
@@ -234,7 +235,11 @@ def _optical_frame(config: Config) -> Node:
     """By REP 103 the link has x forward and z up, and the optical frame z forward and y down."""
     quarter_turn = str(-math.pi / 2)
     prefix = config.frame_prefix
-    frames = ["--frame-id", f"{prefix}_link", "--child-frame-id", f"{prefix}_ir_optical_frame"]
+    given = values_for_node(config.sections, config.full_name("bridge")).get("frame_id")
+    optical = str(given or f"{prefix}_ir_optical_frame")
+    if optical == f"{prefix}_link":
+        raise InputError(f"frame_id is an optical frame, with z forward, so it cannot be {optical}")
+    frames = ["--frame-id", f"{prefix}_link", "--child-frame-id", optical]
     return Node(
         package="tf2_ros",
         executable="static_transform_publisher",

@@ -5,21 +5,23 @@
      The color node measures the colour camera's; set nominal_color_frame only without that. -->
 <robot xmlns:xacro="http://www.ros.org/wiki/xacro">
   <xacro:macro name="kinect2" params="parent name:=kinect2 nominal_color_frame:=false *origin">
-    <joint name="${name}_joint" type="fixed">
+    <!-- As in the launch file, the namespace robot1/kinect2 gives robot1_kinect2_link. -->
+    <xacro:property name="prefix" value="${str(name).strip('/').replace('/', '_')}"/>
+    <joint name="${prefix}_joint" type="fixed">
       <xacro:insert_block name="origin"/>
       <parent link="${parent}"/>
-      <child link="${name}_link"/>
+      <child link="${prefix}_link"/>
     </joint>
-    <link name="${name}_link">
+    <link name="${prefix}_link">
       <visual>
         <origin xyz="-0.033 0.045 0"/>
         <geometry><box size="0.066 0.249 0.044"/></geometry>
-        <material name="${name}_black"><color rgba="0.12 0.12 0.12 1"/></material>
+        <material name="${prefix}_black"><color rgba="0.12 0.12 0.12 1"/></material>
       </visual>
       <visual>
         <origin xyz="-0.033 0.045 -0.0335"/>
         <geometry><box size="0.06 0.11 0.023"/></geometry>
-        <material name="${name}_black"/>
+        <material name="${prefix}_black"/>
       </visual>
       <collision>
         <origin xyz="-0.033 0.045 -0.0115"/>
@@ -27,20 +29,20 @@
       </collision>
     </link>
 
-    <joint name="${name}_ir_optical_joint" type="fixed">
+    <joint name="${prefix}_ir_optical_joint" type="fixed">
       <origin rpy="${-pi/2} 0 ${-pi/2}"/>
-      <parent link="${name}_link"/>
-      <child link="${name}_ir_optical_frame"/>
+      <parent link="${prefix}_link"/>
+      <child link="${prefix}_ir_optical_frame"/>
     </joint>
-    <link name="${name}_ir_optical_frame"/>
+    <link name="${prefix}_ir_optical_frame"/>
 
     <xacro:if value="${nominal_color_frame}">
-      <joint name="${name}_rgb_optical_joint" type="fixed">
+      <joint name="${prefix}_rgb_optical_joint" type="fixed">
         <origin xyz="0.052 0 0"/>
-        <parent link="${name}_ir_optical_frame"/>
-        <child link="${name}_rgb_optical_frame"/>
+        <parent link="${prefix}_ir_optical_frame"/>
+        <child link="${prefix}_rgb_optical_frame"/>
       </joint>
-      <link name="${name}_rgb_optical_frame"/>
+      <link name="${prefix}_rgb_optical_frame"/>
     </xacro:if>
   </xacro:macro>
 </robot>

@@ -97,13 +97,13 @@ def write_calibration(
 def store_lens(path: Path, lens: Lens) -> str:
     """Write a lens to `path`, keep a backup of the previous file, and return a status message.
 
-    A file with iai_kinect2's name for this camera gets that format. Any other path must be an
-    existing file of the same camera, and gets ROS's format.
+    A file with iai_kinect2's name for this camera gets that format. Any other path must be new
+    or a file of the same camera, and gets ROS's format.
     """
     is_ir = isinstance(lens, Intrinsics)
     if path.name == (IR_FILE if is_ir else COLOR_FILE):
         text = _lens_text(lens)
-    elif is_ir_camera_file(path) != is_ir:
+    elif path.exists() and is_ir_camera_file(path) != is_ir:
         raise InputError(f"{path} is the other camera's; set calibration to a folder")
     elif is_ir:
         text = ros_camera_text("kinect2_ir", lens, (HEIGHT, WIDTH), lens.distortion)

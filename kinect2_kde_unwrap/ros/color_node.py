@@ -6,7 +6,6 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from ..color.pairing import Pairing
 from ..errors import InputError, Kinect2Error
 from ..messages import COLOR_TOPIC, PRODUCT_TOPICS, UNRECTIFIED_INFO_TOPIC
 from ..products.table import needs_depth
-from ..sensor.calibration_files import COLOR_FILE
+from ..sensor.calibration_files import COLOR_FILE, calibration_path
 from ..warm_up import warm_up
 from .color.calibration import ColorTracker
 from .color.publishers import ColorFramePublisher, ColorPublishers, IaiPublishers
@@ -111,7 +110,9 @@ class ColorNode(BaseNode):
             self.subscribe(CameraInfo, UNRECTIFIED_INFO_TOPIC, on_info, qos, enabled=False),
             self.subscribe(Image, PRODUCT_TOPICS["depth_rect"], self._on_depth, qos, enabled=False),
         ]
-        camera_info.serve(self, "color/set_camera_info", COLOR_FILE, _checked_lens)
+        camera_info.serve(
+            self, "color/set_camera_info", COLOR_FILE, _checked_lens, lambda: self._tracker.ir
+        )
 
     def destroy_node(self) -> None:
         self._worker.close()
@@ -165,17 +166,20 @@ class ColorNode(BaseNode):
 
         def apply() -> None:
             self._options = options
-            self._tracker.user = user
+            if changes.keys() & _CALIBRATION_PARAMETERS:
+                self._tracker.set_user(user)
             self._update_transform()
 
         return {name: getattr(options, name) for name in changes}, apply
 
     def _user_color_at_start(self) -> UserColor | None:
         """Load the user's calibration. An error in a folder only warns, so depth keeps running."""
+        if camera_info.awaits_lens(self, self._options.calibration):
+            return None
         try:
             return _user_color(self._options)
         except InputError as error:
-            if not Path(self._options.calibration).expanduser().is_dir():
+            if not calibration_path(self._options.calibration).is_dir():
                 raise
             self.get_logger().warning(f"{error}; colour keeps the factory's calibration")
             return None

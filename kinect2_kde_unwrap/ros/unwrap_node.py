@@ -90,7 +90,9 @@ class UnwrapNode(ManagedNode):
         self._level_frame = TransformPublisher(
             self, "/tf", stream_qos(depth=_TF_HISTORY_DEPTH), "the scan's frame"
         )
-        self._tracker = CalibrationTracker(self, user_calibration(options))
+        is_new = camera_info.awaits_lens(self, options.calibration)
+        user = UserCalibration() if is_new else user_calibration(options)
+        self._tracker = CalibrationTracker(self, user)
 
         # Creating the decoder can take a minute. Subscribe to the packets only afterwards.
         decoder = new_decoder(options, settings)
@@ -101,7 +103,13 @@ class UnwrapNode(ManagedNode):
         self._colors = self.subscribe(
             CompressedImage, messages.COLOR_TOPIC, self._on_color, stream_qos(), enabled=False
         )
-        camera_info.serve(self, "unrectified/set_camera_info", IR_FILE, _checked_lens)
+        camera_info.serve(
+            self,
+            "unrectified/set_camera_info",
+            IR_FILE,
+            _checked_lens,
+            lambda: self._tracker.factory,
+        )
         self.get_logger().info(f"back end {decoder.describe()}")
 
     def destroy_node(self) -> None:
@@ -154,7 +162,8 @@ class UnwrapNode(ManagedNode):
                 self.get_logger().info(f"back end {new.decoder.describe()}")
             self._mount_lookup = lookup
             self._configuration = new
-            self._tracker.set_user(new.user)
+            if changes.keys() & {"calibration", "serial"}:
+                self._tracker.set_user(new.user)
             if new.options.input_reliability != old.options.input_reliability:
                 self.unsubscribe(self._input)
                 self._input = self._subscribe_to_packets()

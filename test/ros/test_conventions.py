@@ -74,7 +74,10 @@ unwrap:
 def test_set_camera_info_is_stored_and_used_and_loses_nothing(graph, color_path, tmp_path):
     home, header = {"XDG_DATA_HOME": str(tmp_path)}, build.header(1, "")
     given = {"recording": color_path, "color": True, "rate": 4}
-    graph.start("nodes", nodes=("bridge", "unwrap", "color"), environment=home, **given)
+    every = "bridge", "unwrap", "color"
+    first = graph.start("nodes", nodes=every, environment=home, **given)
+    graph.next_message("color/camera_info")
+    graph.next_message("depth/camera_info")
 
     def store(camera, *lens):
         info = build.info(header, *lens)
@@ -89,6 +92,54 @@ def test_set_camera_info_is_stored_and_used_and_loses_nothing(graph, color_path,
     graph.wait(lambda: graph.next_message("color/camera_info").k[0] == 520)
     stored = sorted(each.name for each in tmp_path.rglob("calib_*"))
     assert stored == ["calib_color.yaml", "calib_ir.yaml", "calib_ir.yaml.1.old"]
+
+    first.stop()
+    second = graph.start("nodes", nodes=every, environment=home, **given)
+    graph.wait(lambda: second.log.count("set_camera_info stored in") >= 2)
+    assert graph.next_message("depth/camera_info").k[0] == 372
+    assert graph.next_message("color/camera_info").k[0] == 520
+    second.stop()
+    third = graph.start("unwrap_node", environment=home)
+    other = replace(scenes.CALIBRATION.intrinsics, fx=361.0)
+    graph.calibrate(replace(scenes.CALIBRATION, intrinsics=other))
+    graph.wait(lambda: "calibrated: {'fx': 361.0" in third.log)
+
+
+@pytest.mark.parametrize("name", ["", "new.yaml"])
+def test_a_url_may_name_a_place_to_store_into(graph, tmp_path, name):
+    (folder := tmp_path / "empty").mkdir()
+    node = graph.start("unwrap_node", camera_info_url=f"file://{folder}/{name}")
+    graph.calibrate(scenes.CALIBRATION)
+    graph.wait(lambda: "calibrated:" in node.log)
+    assert "has no calibration yet" in node.log
+    info = build.info(build.header(1, ""), replace(scenes.CALIBRATION.intrinsics.to_ros(), fx=368))
+    assert graph.call(SetCameraInfo, "unrectified/set_camera_info", camera_info=info).success
+    assert "'fx': 368.0" in node.log and (folder / (name or "calib_ir.yaml")).exists()
+
+
+def test_image_transports_parameters_are_applied_and_other_nodes_keep_quiet(graph, color_path):
+    given = {
+        "ir.image_rect_mono.compressed.format": "png",
+        "ir.image_rect.compressed.png_level": 0,
+        "depth.image_rect_raw.compressedDepth.png_level": 0,
+        "color.image_rect.jpeg_quality": 5,
+        f"qos_overrides.{graph.namespace}/depth/points.publisher.depth": 1,
+    }
+    every = "bridge", "unwrap", "color"
+    node = graph.start("nodes", nodes=every, recording=color_path, color=True, rate=3, **given)
+    for topic in (
+        "ir/image_rect_mono/compressed",
+        "ir/image_rect/compressed",
+        "depth/image_rect_raw/compressedDepth",
+    ):
+        raw, packed = graph.together(topic.rpartition("/")[0], topic)
+        assert np.array_equal(unpacked(packed), pixels(raw))
+        assert (len(packed.data) > len(raw.data)) == ("mono" not in topic)
+    jpeg = Image.open(io.BytesIO(graph.next_message("color/image_rect/compressed").data))
+    assert min(jpeg.quantization[0]) > 50
+    assert "no effect" not in node.log and "ignoring un" not in node.log
+    wrong = {"ir.image_rect.compressed.png_level": 12}
+    assert "must be 0 to 9" in graph.start("unwrap_node", **wrong).failure()
 
 
 def test_a_live_change_takes_effect_or_is_warned_of_and_repeats_are_counted(graph):

@@ -139,3 +139,20 @@ def test_components_load_under_iai_names_and_unload(graph, exit_codes):
     assert graph.next_message("raw/packet").height == 4240
     yield
     assert set(exit_codes.values()) == {0}
+
+
+@launch_pytest.fixture
+def renamed(graph, exit_codes, hall_path, tmp_path):
+    (file := tmp_path / "p.yaml").write_text("bridge: {ros__parameters: {frame_id: eye}}")
+    return launching(graph, exit_codes, recording=hall_path, params_file=file, unwrap=False)
+
+
+@pytest.mark.launch(fixture=renamed)
+def test_tf_reaches_the_frame_that_the_parameter_file_names(graph):
+    received, latched = [], QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    graph.node.create_subscription(TFMessage, "/tf_static", received.append, latched)
+    link = f"{graph.namespace[1:]}_link"
+    (found,) = graph.wait(
+        lambda: [t for each in received for t in each.transforms if t.header.frame_id == link]
+    )
+    assert found.child_frame_id == graph.next_message("raw/packet").header.frame_id == "eye"

@@ -24,10 +24,16 @@ from rclpy.timer import Timer
 
 from ...errors import InputError, InputWarning, Kinect2Error
 from ...options import Spec
-from ...parameter_files import ROS_PARAMETERS, as_given, foreign_name
+from ...parameter_files import (
+    ROS_PARAMETERS,
+    as_given,
+    foreign_name,
+    without_aliases,
+)
 from .qos import QosOverrides
 from .startup import READY, STARTING, StartupPublisher
 from .topics import Input, Output
+from .transports import TransportSettings, is_package_topic
 
 # A repeated warning is logged at most once in this time, with the number of repeats.
 _THROTTLE_S = 5.0
@@ -82,22 +88,28 @@ class BaseNode(Node):
         self._throttled: dict[str, _ThrottledWarning] = {}
         self._own_outputs: list[Output] = []
         self._own_inputs: list[Input] = []
-        self._qos = QosOverrides({name: p.value for name, p in self._parameter_overrides.items()})
+        # rclpy has no public way to see overrides that match no declared parameter.
+        overrides = {name: each.value for name, each in self._parameter_overrides.items()}
+        self._qos = QosOverrides(overrides)
+        self.transports = TransportSettings(overrides, self.get_namespace())
         try:
             self._startup = StartupPublisher(self, self.get_fully_qualified_name(), STARTING)
             self._diagnostics = self.publisher(
                 DiagnosticArray, "/diagnostics", QoSProfile(depth=10)
             )
             with self.logging_warnings():
-                self.start(self._given_parameters(others_parameters))
+                self.start(self._given_parameters(overrides, others_parameters))
         except BaseException:
             self._close_topics()
             super().destroy_node()
             raise
-        for name in self._qos.given.keys() - self._qos.unused - self._parameters.keys():
-            self.declare_parameter(name, self._qos.given[name], ParameterDescriptor(read_only=True))
-        for name in sorted(self._qos.unused):
-            self.get_logger().warning(f"{name} has no effect here: this node has no such topic")
+        for each in (self._qos, self.transports):
+            for name in each.given.keys() - each.unused - self._parameters.keys():
+                self.declare_parameter(name, each.given[name], ParameterDescriptor(read_only=True))
+            # Under `/**`, a node also gets what is meant for the topics of the others.
+            for name in sorted(each.unused):
+                if not is_package_topic(each.topic_of(name), self.get_namespace()):
+                    self.get_logger().warning(f"{name} has no effect: this node has no such topic")
         self._diagnostics_timer = self._every(1.0, self._publish_diagnostics)
         if self._own_inputs:
             self._every(_SUBSCRIPTION_UPDATE_S, self.update_subscriptions)
@@ -262,15 +274,16 @@ class BaseNode(Node):
     def _value(self, parameter: Parameter) -> Any:
         return as_given(parameter.value, self.SPECS[parameter.name])
 
-    def _given_parameters(self, others: Collection[str]) -> dict[str, Any]:
+    def _given_parameters(
+        self, overrides: dict[str, Any], others: Collection[str]
+    ) -> dict[str, Any]:
         given = {}
-        # rclpy has no public way to see overrides that match no declared parameter.
-        for name, parameter in self._parameter_overrides.items():
+        for name, value in without_aliases(overrides).items():
             if name in self.SPECS:
                 # ROS's parser reads `[]` as no value.
-                is_empty = parameter.value is None and isinstance(self.SPECS[name].default, tuple)
-                given[name] = () if is_empty else self._value(parameter)
-            elif not name.startswith(ROS_PARAMETERS) and name not in others:
+                is_empty = value is None and isinstance(self.SPECS[name].default, tuple)
+                given[name] = () if is_empty else as_given(value, self.SPECS[name])
+            elif not (name.startswith(ROS_PARAMETERS) or name in {*others, *self.transports.given}):
                 self.get_logger().warning(f"ignoring {foreign_name(name, self.SPECS)}")
         return given
 

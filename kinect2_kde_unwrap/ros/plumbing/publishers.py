@@ -7,20 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, LaserScan, PointCloud2
 
-from ... import compression
 from ...products.row import Product
 from ...products.table import ALL_PRODUCTS, SCAN
 from .base_node import BaseNode
 from .conversion import build, message_array, stream_qos
 from .job_queue import JobQueue
 from .topics import Output
+from .transports import Compressor
 from .worker import Worker
 
-# By the name of the image_transport plugin.
-_COMPRESSORS = {
-    "compressed": compression.compressed,
-    "compressedDepth": compression.compressed_depth,
-}
 # A lower priority than the colour node's worker, so that compression only gets spare time.
 _NICENESS = 10
 
@@ -50,6 +45,7 @@ class ProductPublishers:
         self._node = node
         self._outputs: dict[str, Output] = {}
         self._compressed: dict[str, dict[str, Output]] = {}
+        self._compressors: dict[tuple[str, str], Compressor] = {}
         for name, topic in topics.items():
             product = ALL_PRODUCTS[(sources or {}).get(name, name)]
             self._outputs[name] = node.publisher(_message_type(product), topic, stream_qos())
@@ -59,6 +55,8 @@ class ProductPublishers:
                 each: node.publisher(CompressedImage, f"{base}/{each}", stream_qos())
                 for each in product.transports
             }
+            for each in product.transports:
+                self._compressors[name, each] = node.transports.compressor(base, each)
         self._buffers: dict[str, NDArray] = {}
         self._compression_workers: dict[str, Worker] = {}
 
@@ -101,7 +99,7 @@ class ProductPublishers:
 
     def _compress(self, job: _CompressionJob) -> None:
         for transport in self._subscribed_transports(job.name):
-            form, data = _COMPRESSORS[transport](job.pixels, job.encoding)
+            form, data = self._compressors[job.name, transport](job.pixels, job.encoding)
             self._compressed[job.name][transport].publish(build.compressed(job.header, form, data))
 
     def _on_failure(self, error: Exception) -> None:

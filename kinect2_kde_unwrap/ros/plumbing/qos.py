@@ -42,6 +42,11 @@ class QosOverrides:
         self.given = {name: value for name, value in parameters.items() if name.startswith(PREFIX)}
         self.unused = set(self.given)
 
+    def topic_of(self, name: str) -> str:
+        """Return the full name of a parameter's topic, or an empty string if it is malformed."""
+        match = re.fullmatch(r"(.+)\.(publisher|subscription)\.\w+", name.removeprefix(PREFIX))
+        return match[1] if match else ""
+
     def apply(self, qos: QoSProfile, topic: str, role: str) -> QoSProfile:
         """Return a copy of `qos` with the overrides of one topic.
 

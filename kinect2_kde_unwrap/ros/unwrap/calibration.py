@@ -10,9 +10,10 @@ from ... import messages
 from ...errors import InputError
 from ...messages import INTRINSICS_TOPIC, P0_TOPIC
 from ...sensor.calibration import Calibration, Intrinsics
-from ...sensor.calibration_files import UserCalibration
+from ...sensor.calibration_files import IR_FILE, UserCalibration, load_user_calibration
 from ...sensor.geometry import camera_of
 from ..plumbing.base_node import BaseNode
+from ..plumbing.camera_info import load_stored
 from ..plumbing.conversion import LATCHED_OR_REPEATED
 
 
@@ -24,7 +25,7 @@ class CalibrationTracker:
         self.user = user
         self._lock = threading.Lock()
         self._p0: NDArray | None = None
-        self._intrinsics: Intrinsics | None = None
+        self.factory: Intrinsics | None = None
         self.calibration: Calibration | None = None
         self._error = f"no calibration yet, waiting for {P0_TOPIC}"
         node.subscribe(Image, P0_TOPIC, self._on_p0, *LATCHED_OR_REPEATED)
@@ -38,13 +39,12 @@ class CalibrationTracker:
 
     def check(self, user: UserCalibration) -> None:
         """Raise if `user` does not fit the sensor's calibration."""
-        if self._p0 is not None and self._intrinsics is not None:
-            user.apply(Calibration(self._p0, self._intrinsics))
+        if self._p0 is not None and self.factory is not None:
+            user.apply(Calibration(self._p0, self.factory))
 
     def set_user(self, user: UserCalibration) -> None:
-        if user != self.user:
-            self.user = user
-            self._update()
+        self.user = user
+        self._update()
 
     def _on_p0(self, image: Image) -> None:
         p0 = messages.p0_from(image)
@@ -54,19 +54,20 @@ class CalibrationTracker:
 
     def _on_intrinsics(self, info: CameraInfo) -> None:
         intrinsics = messages.intrinsics_from(info)
-        if intrinsics != self._intrinsics:
+        if intrinsics != self.factory:
             camera_of(intrinsics)  # raises for an unusable lens
-            self._intrinsics = intrinsics
+            self.factory = intrinsics
             self._update()
 
     def _update(self) -> None:
         with self._lock:
-            intrinsics = self._intrinsics or self.user.intrinsics
+            intrinsics = self.factory or self.user.intrinsics
             try:
                 if self._p0 is None or intrinsics is None:
                     missing = P0_TOPIC if self._p0 is None else INTRINSICS_TOPIC
                     raise InputError(f"no calibration yet, waiting for {missing}")
-                self.calibration = self.user.apply(Calibration(self._p0, intrinsics))
+                stored = load_stored(self._node, self.factory, IR_FILE, load_user_calibration)
+                self.calibration = (stored or self.user).apply(Calibration(self._p0, intrinsics))
                 self._node.get_logger().info(f"calibrated: {self.calibration.intrinsics.terms}")
             except InputError as error:
                 self._error = str(error)
