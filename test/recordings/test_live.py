@@ -74,3 +74,13 @@ def test_the_documented_example_runs(sensors):
     (example,) = (each for each in examples if "LiveSensor" in each)
     sensors.set("plugged")
     assert finish(start(sensors, "-c", example)).count("(424, 512)") == 10
+
+
+def test_max_rate_thins_the_packets_and_their_colour(sensors, tmp_path):
+    sensors.set("plugged")
+    printed = finish(record(sensors, tmp_path / "r", "--seconds", 1, "--max-rate", 5, "--color"))
+    recording = open_recording(tmp_path / "r")
+    packets, colors = zip(*recording.pairs(), strict=True)
+    assert len(packets) == 5 and "--max-rate skipped" in printed
+    assert packets[-1].stamp_ns - packets[0].stamp_ns > 0.6e9
+    assert 3 <= sum(map(bool, colors)) == recording.color_count
