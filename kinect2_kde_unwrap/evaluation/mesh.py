@@ -1,17 +1,23 @@
 """Fuses depth images into a mesh with Open3D, like the paper's KinectFusion (its section 4.8)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ..color.calibration import pinhole_rays
 from ..errors import InputError
 from ..extras import require
 from ..sensor.calibration import Intrinsics
+from .tracking import Problem, Tracker
 
 # The signed distance is truncated this far from a surface.
 _TRUNCATION_VOXELS = 4.0
 # The volume is stored in cubic blocks with this edge length, and starts with room for this many.
 _BLOCK_VOXELS = 8
 _INITIAL_BLOCKS = 20_000
+# Open3D finds a frame's blocks from these pixels, and fails if none of them has depth.
+_ALLOCATION_GRID = np.s_[::4, ::4]
 # A surface is in the mesh if this many frames saw it.
 _MIN_OBSERVATIONS = 3
 
@@ -19,15 +25,6 @@ _MIN_OBSERVATIONS = 3
 # many voxels. With small voxels that would leave out too much, so up to this it always stays.
 _MAX_SIGMA_VOXELS = 1
 _ALWAYS_FUSED_SIGMA_M = 0.03
-
-# Frames are tracked against a keyframe, which is replaced after this many. That limits drift.
-_KEYFRAME_EVERY = 8
-# A frame is skipped if a smaller share of it has depth, or matches the keyframe.
-_MIN_OVERLAP = 0.02
-# The iterations of odometry at each level of the image pyramid, from coarse to fine.
-_ODOMETRY_ITERATIONS = (12, 6, 3)
-# Odometry does not match points whose depths differ by more than this.
-_MAX_MATCH_DISTANCE_M = 0.2
 
 # At most this many views are kept for colouring, which bounds the memory.
 _MAX_VIEWS = 64
@@ -43,13 +40,23 @@ _MIN_DEPTH_M = 1e-3
 
 
 class Fusion:
-    """Tracks rectified depth images by point-to-plane odometry, and fuses them in a TSDF volume."""
+    """Tracks rectified depth images, and fuses them in a TSDF volume.
 
-    def __init__(self, lens: Intrinsics, voxel_m: float, max_depth_m: float) -> None:
+    `crop` is a box in the mesh's frame, as its lowest x y z and then its highest, in metres. Depth
+    outside it is neither tracked nor fused.
+    """
+
+    def __init__(
+        self,
+        lens: Intrinsics,
+        voxel_m: float,
+        max_depth_m: float,
+        crop: Sequence[float] | None = None,
+    ) -> None:
         self._open3d = open3d = require("open3d")
         open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
         self._matrix = open3d.core.Tensor(lens.matrix)
-        self._limits = {"depth_scale": 1.0, "depth_max": max_depth_m}
+        self._limits = {"depth_scale": 1.0, "depth_max": float(max_depth_m)}
         self._volume = open3d.t.geometry.VoxelBlockGrid(
             attr_names=("tsdf", "weight"),
             attr_dtypes=(open3d.core.float32, open3d.core.float32),
@@ -58,32 +65,38 @@ class Fusion:
             block_resolution=_BLOCK_VOXELS,
             block_count=_INITIAL_BLOCKS,
         )
-        self._keyframe: tuple[object, NDArray] | None = None
-        self.poses: list[NDArray] = []  # camera to first camera
+        orbit = np.reshape(crop, (2, 3)) if crop and crop[2] > 0 else None  # a box ahead
+        self._tracker, self._crop = Tracker(lens, orbit), crop
+        self.poses: list[NDArray] = []  # camera to mesh
         self.skipped = 0
         self._lens, self._voxel_m = lens, voxel_m
         self._views: list[tuple[NDArray, NDArray, NDArray]] = []
         self._view_step = self._colored = 1
 
     def add(
-        self, depth: NDArray, color: NDArray | None = None, sigma: NDArray | None = None
-    ) -> None:
-        """Track and fuse rectified depth in metres. `color` is on its grid, black if unknown.
+        self,
+        depth: NDArray,
+        color: NDArray | None = None,
+        sigma: NDArray | None = None,
+        pose: NDArray | None = None,
+    ) -> Problem | None:
+        """Fuse rectified depth in metres, and return what is wrong with the frame, if anything.
 
-        `sigma` is the depth's standard deviation in metres. Imprecise pixels are left out.
+        `color` is on the depth's grid, black if unknown. `sigma` is its standard deviation in
+        metres; imprecise pixels are left out. Without a 4 x 4 `pose`, the frame is tracked.
         """
         if sigma is not None:
             is_precise = sigma < max(_MAX_SIGMA_VOXELS * self._voxel_m, _ALWAYS_FUSED_SIGMA_M)
             depth = np.where(is_precise, depth, np.nan)
-        geometry = self._open3d.t.geometry
-        image = geometry.Image(np.nan_to_num(depth).astype(np.float32))
-        frame = geometry.RGBDImage(image, image)
-        pose = self._track(frame) if np.isfinite(depth).mean() > _MIN_OVERLAP else None
+        problem = None
         if pose is None:
+            pose, problem = self._tracker.track(self._cropped(depth, self._tracker.pose))
+        if pose is not None:
+            depth = self._cropped(depth, pose)
+        if pose is None or not (depth[_ALLOCATION_GRID] < self._limits["depth_max"]).any():
             self.skipped += 1
-            return
-        if len(self.poses) % _KEYFRAME_EVERY == 0:
-            self._keyframe = frame, pose
+            return problem if pose is None else Problem.EMPTY
+        image = self._open3d.t.geometry.Image(np.nan_to_num(depth).astype(np.float32))
         self.poses.append(pose)
         if color is not None:
             self._keep_view(pose, depth, color)
@@ -91,6 +104,14 @@ class Fusion:
         options = {**self._limits, "trunc_voxel_multiplier": _TRUNCATION_VOXELS}
         blocks = self._volume.compute_unique_block_coordinates(*view, **options)
         self._volume.integrate(blocks, *view, **options)
+        return problem
+
+    def _cropped(self, depth: NDArray, pose: NDArray) -> NDArray:
+        if self._crop is None:
+            return depth
+        points = (pinhole_rays(self._lens, *depth.shape) * depth).T @ pose[:3, :3].T + pose[:3, 3]
+        inside = ((points >= self._crop[:3]) & (points <= self._crop[3:])).all(axis=-1)
+        return np.where(inside.T, depth, np.nan)
 
     def _keep_view(self, pose: NDArray, depth: NDArray, color: NDArray) -> None:
         """Keep views spread evenly over the path. When there are too many, drop every second."""
@@ -117,32 +138,11 @@ class Fusion:
             total, weights = total + weight * color[at], weights + weight
         return np.rint(total / weights).astype(np.uint8)
 
-    def _track(self, frame: object) -> NDArray | None:
-        """Return the frame's 4 x 4 pose, or None if tracking fails."""
-        if self._keyframe is None:
-            return np.eye(4)
-        odometry, (keyframe, key_pose) = self._open3d.t.pipelines.odometry, self._keyframe
-        try:
-            result = odometry.rgbd_odometry_multi_scale(
-                frame,
-                keyframe,
-                self._matrix,
-                self._open3d.core.Tensor(np.linalg.inv(key_pose) @ self.poses[-1]),
-                **self._limits,
-                criteria_list=[
-                    odometry.OdometryConvergenceCriteria(n) for n in _ODOMETRY_ITERATIONS
-                ],
-                method=odometry.Method.PointToPlane,
-                params=odometry.OdometryLossParams(depth_outlier_trunc=_MAX_MATCH_DISTANCE_M),
-            )
-        except RuntimeError:  # the system is singular: the scene has too little structure
-            return None
-        return key_pose @ result.transformation.numpy() if result.fitness > _MIN_OVERLAP else None
-
     def mesh(self) -> tuple[NDArray, NDArray]:
         """Return the vertices in metres, as (vertex, xyz), and the triangles as vertex indices."""
         if not self.poses:
-            raise InputError("no frame has enough depth for a mesh")
+            where = "" if self._crop is None else " in the crop box"
+            raise InputError(f"no frame has a pose and enough depth{where} for a mesh")
         seen = min(_MIN_OBSERVATIONS, len(self.poses)) - 0.5
         mesh = self._volume.extract_triangle_mesh(weight_threshold=seen)
         return mesh.vertex.positions.numpy(), mesh.triangle.indices.numpy()

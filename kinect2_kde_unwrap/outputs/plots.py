@@ -100,15 +100,13 @@ def plot_mesh(path: Path, vertices: NDArray, poses: list[NDArray]) -> None:
     x, y, z = vertices[:: 1 + len(vertices) // _MAX_PLOTTED_VERTICES].T
     order = np.argsort(-z)
     front.scatter(x[order], -y[order], _POINT_SIZE, z[order], cmap="Spectral", linewidths=0)
-    front.set(
-        title="from the first pose", xlabel="right (frequency)", ylabel="up (frequency)", aspect=1
-    )
+    front.set(title="from the first pose", xlabel="right (m)", ylabel="up (m)", aspect=1)
     top.scatter(x, z, _POINT_SIZE, -y, linewidths=0)
     top.plot(*np.array(poses)[:, [0, 2], 3].T, "r")
     top.set(
         title="from above, with the path",
-        xlabel="right (frequency)",
-        ylabel="ahead (frequency)",
+        xlabel="right (m)",
+        ylabel="ahead (m)",
         aspect=1,
     )
     _save(figure, path)
