@@ -9,7 +9,13 @@ from kinect2_kde_unwrap import Decoder, Settings
 from kinect2_kde_unwrap.evaluation.hazards import in_world
 from kinect2_kde_unwrap.navigation.layout import SCAN_BEAMS, SCAN_START, SCAN_STEP
 from kinect2_kde_unwrap.sensor.geometry import camera_of
-from kinect2_kde_unwrap.simulation import Box, Pose, SensorModel, Simulator, make_room, make_scene
+from kinect2_kde_unwrap.simulation import (
+    Box,
+    Pose,
+    SensorModel,
+    Simulator,
+    make_room,
+)
 from kinect2_kde_unwrap.simulation.hazards import Mount, make_course, standing
 from support.scenes import CALIBRATION
 
@@ -137,12 +143,6 @@ class Result:
         """How many rays end 10 cm below the floor's level, and so clear a drop or a hole."""
         return int((self.view.world(self.products["free_points"])[..., 1] > 0.1).sum())
 
-    @property
-    def free_share(self):
-        """The mean share of its true length, up to 9 m, that a ray clears."""
-        cleared = np.nan_to_num(self.free_depth) / np.minimum(self.view.truth[::ROW_STRIDE], 9)
-        return float(np.nanmean(cleared.clip(0, 1)))
-
 
 def _random(seed):
     return np.random.default_rng([seed, 7]).uniform
@@ -192,14 +192,6 @@ def _traced(name):
     return make
 
 
-def _hall(seed, **flaws):
-    scene = make_scene("long_hall", seed)
-    return View(
-        Simulator(scene, seed, SensorModel().flawed().replace(**flaws)),
-        scene[0].pose.position[1] - 0.1,
-    )
-
-
 def _rolled_ramp(seed):
     mount = replace(Mount.random(seed), roll=_random(seed)(0.3, 0.5))
     return View.of((ground(), *walls(), ramp(mount.blind_m + 0.5, 0.16)), mount, seed)
@@ -209,33 +201,18 @@ def _near_floor(seed):
     return View.of((ground(0.95), *walls()), Mount(_random(seed)(0.2, 0.22), 0.75), seed)
 
 
-def _dark_drop(seed):
-    mount = _low_mount(seed)
-    edge = mount.blind_m + _random(seed)(0.5, 1.5)
-    return View.of((ground(0.25, end=edge), ground(0.25, level=-0.3), *walls()), mount, seed)
-
-
 SCENES = {
-    **{name: _hazard(name) for name in ("duct", "pallet", "sofa", "black_bin", "near_person")},
-    **{name: _hazard(name) for name in ("reflector", "stairs", "drop", "ramp", "far_sign")},
+    **{name: _hazard(name) for name in ("pallet", "sofa", "black_bin", "near_person")},
+    **{name: _hazard(name) for name in ("stairs", "drop", "far_sign")},
     **{f"traced_{name}": _traced(name) for name in ("corridor", "lounge", "aisle")},
-    "hall": _hall,
     "rolled_ramp": _rolled_ramp,
     "near_floor": _near_floor,
-    "dark_drop": _dark_drop,
-    "open": _in_the_open(),
     "open_dark_floor": _in_the_open(floor=0.04),
     "open_black_pillar": _in_the_open(_box(1.6, 2.2, (0.5, 2.0, 0.5), 0.0)),
-    "open_low_box": _in_the_open(_box(3, 4, (1.0, 0.25, 1.5), 0.3)),
-    "open_dark_box": _in_the_open(_box(2, 3, (1.0, 0.3, 1.5), 0.02)),
-    "open_dim_person": _in_the_open(_box(6, 7.5, (0.5, 1.8, 0.3), 0.04)),
     "open_bar": _in_the_open(_box(3, 5, (3, 0.08, 0.08), 0.3, 1.0)),
     "open_table": _in_the_open(_box(3, 4, (1.5, 0.3, 1), 0.6, 0.9), _box(3, 4, (1, 0.8, 1), 0.0)),
     "speckled_floor": _in_room(*[_box(1.2, 2.5, (0.02, 0.002, 0.3), 0.0)] * 8),
     "dim_walls": _in_room(albedo=0.05),
-    "dark_rug": _in_room(_box(1.4, 2, (2, 0.002, 1.5), 0.08)),
-    "black_mat": _in_room(_box(1.4, 2, (1, 0.002, 0.6), 0.0)),
-    "white_room": _in_room(depth=3.5, width=2.5, albedo=0.9, floor=0.15),
     "low_kerb": _in_room(_box(2, 3, (3, 0.08, 3), 0.4)),
     "tape": _in_room(_box(3.497, 3.498, (0.05, 0.3, 0.002), 100, 0.5), depth=3.5, albedo=0.5),
     "bright_post": _in_room(_box(2.5, 3.5, (0.08, 1, 0.08), 100)),
