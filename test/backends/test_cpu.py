@@ -167,3 +167,8 @@ def test_every_code_is_unpacked_as_the_reference_does(decoder):
     ]
     assert 0.2 < np.mean(expected < 65535) < 0.99
     np.testing.assert_allclose(decoder.decode(packet).ir, expected, rtol=1e-5)
+
+
+def test_rectified_depth_is_rounded_to_the_nearest_millimetre(decoder):
+    products = decoder.decode_products(scenes.awkward_packet(), ["depth_rect", "depth_rect_mm"])
+    assert np.nanmax(np.abs(products["depth_rect_mm"] - 1000 * products["depth_rect"])) < 0.502

@@ -91,3 +91,12 @@ def test_independently_traced_rooms_get_better(reference, name):
     misses = (np.abs(d - truth) for d in both(next(iter(recording)), recording.calibration))
     before, after = (np.mean(miss[np.isfinite(miss)] < 0.02) for miss in misses)
     assert after > before
+
+
+def test_a_depth_that_is_corrected_to_below_the_limit_is_out_of_range():
+    packet = Simulator(CORNER).packet()
+    before, after = both(packet)
+    limit = 2.8  # deep in the corner, where the correction brings the walls nearer
+    crosses = (before > limit + 0.001) & (after < limit - 0.001)
+    flags = both(packet, name="flags", min_depth=limit)[1]
+    assert crosses.sum() > 100 and (flags[crosses] == Flag.OUT_OF_RANGE).all()
