@@ -25,6 +25,8 @@ TRUSTED_ALIAS_CONFIDENCE = 0.85
 MIN_TRUSTED_DEPTH_M = 0.1
 # A pixel with one of these flags has no depth in the image, but still shows a surface.
 SURFACE_FLAGS = int(Flag.OUT_OF_RANGE | Flag.ALIAS)
+# Glare from the robot's body makes the pixels around it up to this much nearer than the body.
+BODY_TOLERANCE_M = 0.05
 # If a frame's best confidence is below this, the settings have scaled all of them down.
 _FULL_CONFIDENCE = 0.95
 
@@ -93,7 +95,7 @@ class DepthFrame:
         """The trusted depth of the pixels `THINNED`, without the robot's body."""
         depth = trusted_depth(*self.thinned_images())
         if self.body is not None:
-            depth[depth >= self.body[THINNED]] = np.nan
+            depth[depth >= self.body[THINNED] - BODY_TOLERANCE_M] = np.nan
         return depth
 
     @cached_property

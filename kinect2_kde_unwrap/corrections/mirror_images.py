@@ -33,7 +33,7 @@ MIN_TWIN_HEIGHT_SHARE = 0.8
 MAX_REFLECTANCE = 0.75
 # A point without a visible twin must be this far below the floor, and have less than this
 # confidence around it.
-DEEP_M = 0.15
+DEEP_M = 0.25
 DOUBTFUL_CONFIDENCE = 0.9
 # The floor is a mirror if this share of such deep points has a twin. Stairs reach half of it.
 # They are counted on every n-th row, from this confidence on.

@@ -53,6 +53,7 @@ class FloorTracker:
         """`search` is None for a frame that shows nothing. `sensor_pose` (4, 4) is from TF."""
         self._follow_mount(sensor_pose)
         if not search:
+            self._contradictions = 0
             source = "remembered" if self._known else "none"
             return TrackedFloor(self._known, source, self._known)
         stated = search.hint.floor if search.hint.height_m else None

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..depth_frame import BODY_TOLERANCE_M
 from ..floor.plane import Floor
 from ..method.flags import Flag
 from ..sensor.geometry import Camera, rays_of
@@ -11,8 +12,6 @@ from .layout import Images
 
 # The boxes are enlarged by this, for the error of the mount and the pixels on the body's outline.
 MARGIN_M = 0.02
-# Glare from the body makes the pixels around it up to this much nearer than the body.
-DEPTH_TOLERANCE_M = 0.05
 # The depths are computed again when the sensor has moved by this, in metres or radians. It is
 # about a pixel.
 POSE_TOLERANCE = 0.003
@@ -60,7 +59,7 @@ def without_body(images: Images, body: NDArray) -> Images:
     Only a depth in front of the body proves that a pixel shows something else. A body that is near
     enough to saturate has no rim of its own, so the depth of saturated pixels proves nothing there.
     """
-    is_in_front = images.trusted_depth < body - np.float32(DEPTH_TOLERANCE_M)
+    is_in_front = images.trusted_depth < body - np.float32(BODY_TOLERANCE_M)
     is_in_front &= (images.flags != np.uint8(Flag.SATURATED)) | (body > rules.SATURATING_DEPTH_M)
     is_body = (body < np.inf) & ~is_in_front
     np.copyto(images.trusted_depth, np.nan, where=is_body)

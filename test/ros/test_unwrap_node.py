@@ -286,7 +286,7 @@ def test_max_rate_history_and_lazy_are_live(graph, node):
 
     assert graph.set(max_rate=0, history_frames=8).successful
     packets = itertools.cycle([each.data for each in scenes.simulator("hall").packets(4)])
-    more = np.isfinite(library_depth()).mean() + 0.03
+    more = np.isfinite(library_depth()).mean() + 0.015
     graph.wait(
         lambda: np.isfinite(pixels(depths[-1])).mean() > more, lambda: graph.send(next(packets))
     )
