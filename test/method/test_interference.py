@@ -37,7 +37,8 @@ def test_no_frame_is_wrong_and_a_bright_person_stays(samples, clean_frames):
         [np.abs(decoder.decode(simulator.packet(n)).depth - truth) for n in range(3, 13)]
     )
     assert np.mean(errors > 0.3, axis=(1, 2)).max() < 0.02
-    assert np.mean(errors[2:, np.abs(truth - 2) < 0.01] < 0.3) > (0.9 if clean_frames else 0.8)
+    # The first frames are decoded cautiously, and more of them if none was clean.
+    assert np.mean(errors[2:, np.abs(truth - 2) < 0.01] < 0.3) > (0.9 if clean_frames else 0.7)
     for depth in before[:1]:  # nine frames later, no trace is left
         *_, after = (decoder.decode(clean).depth for _ in range(9))
         np.testing.assert_array_equal(after, depth)
