@@ -33,7 +33,7 @@ class IdleSettingWarning(InputWarning):
 
 
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
+def error_context(source: object) -> Iterator[None]:
     """Prefix each `InputError` with `source`, usually a path, unless it already contains it."""
     try:
         yield
@@ -43,7 +43,7 @@ def blaming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
-def brief(value: object) -> str:
+def short_repr(value: object) -> str:
     """Format a value of any size as one short line, for an error message."""
     try:
         return _SHORT.repr(value.item() if isinstance(value, np.generic) else value)

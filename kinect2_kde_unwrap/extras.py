@@ -137,7 +137,7 @@ def _version(package: str) -> str:
 
 
 @contextmanager
-def hiding(package: str) -> Iterator[None]:
+def blocked_import(package: str) -> Iterator[None]:
     """Make `package` impossible to import inside the block, unless it is already imported."""
     hidden = package not in sys.modules
     if hidden:
@@ -163,5 +163,5 @@ def lazy_names(**modules: str) -> Callable[[str], Any]:
 def import_numba() -> Any:
     require("numpy")
     # Numba's import fails with the old `coverage` that colcon installs. Numba does not need it.
-    with hiding("coverage"):
+    with blocked_import("coverage"):
         return require("numba")

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
-from .errors import IdleSettingWarning, InputError, brief
+from .errors import IdleSettingWarning, InputError, short_repr
 
 T = TypeVar("T")
 OptionsT = TypeVar("OptionsT", bound="Options")
@@ -38,23 +38,23 @@ class Spec:
         kind = type(self.default)
         if kind is tuple:
             if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
-                raise InputError(f"{name} must be a list of numbers, got {brief(value)}")
+                raise InputError(f"{name} must be a list of numbers, got {short_repr(value)}")
             return tuple(self._number(name, item, float) for item in value)
         if kind in (int, float):
             return self._number(name, value, kind)
         if kind is bool and not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be true or false, got {brief(value)}")
+            raise InputError(f"{name} must be true or false, got {short_repr(value)}")
         if kind is str and not isinstance(value, str):
-            raise InputError(f"{name} must be text (put it in quotes), got {brief(value)}")
+            raise InputError(f"{name} must be text (put it in quotes), got {short_repr(value)}")
         if self.choices and value not in self.choices:
-            raise InputError(f"{name} must be one of {self.allowed}, got {brief(value)}")
+            raise InputError(f"{name} must be one of {self.allowed}, got {short_repr(value)}")
         return kind(value)
 
     def _number(self, name: str, value: Any, kind: type) -> Any:
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise InputError(f"{name} must be a number, got {brief(value)}")
+            raise InputError(f"{name} must be a number, got {short_repr(value)}")
         if not self.low <= cast(float, value) <= self.high:
-            raise InputError(f"{name} must be from {self.allowed}, got {brief(value)}")
+            raise InputError(f"{name} must be from {self.allowed}, got {short_repr(value)}")
         if kind is int and value != math.floor(value):
             raise InputError(f"{name} must be a whole number, got {value}")
         return kind(value)

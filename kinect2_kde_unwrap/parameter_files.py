@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import yaml
 
 from .decoder import BACKENDS
-from .errors import InputError, InputWarning, blaming
+from .errors import InputError, InputWarning, error_context
 from .options import Options, Spec, closest, option, unknown_name
 from .settings import PRESETS, Settings
 from .textfiles import read_yaml
@@ -137,7 +137,7 @@ def read_sections(path: Path) -> Sections:
     if not any(isinstance(value, dict) for value in content.values()):
         content = {"/**": {_PARAMETERS_KEY: content}}
     sections: Sections = {}
-    with blaming(path):
+    with error_context(path):
         for pattern, values in _find_sections(content, ""):
             sections.setdefault(pattern, {}).update(values)
     return sections

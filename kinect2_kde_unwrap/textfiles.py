@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import yaml
 
-from .errors import InputError, brief
+from .errors import InputError, short_repr
 
 # The limits keep a damaged file from using up memory or time. The largest real input is the
 # metadata of a bag with many topics, with about 1.5 kB and 50 values for each topic.
@@ -53,7 +53,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
     except ValueError as error:
         if "null byte" not in str(error):
             raise
-        raise InputError(f"{brief(str(path))} is not a valid path") from error
+        raise InputError(f"{short_repr(str(path))} is not a valid path") from error
 
 
 def read_bytes(path: Path, limit: int = 2**23) -> bytes:
@@ -172,7 +172,7 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    problem = f"{brief(key.value)} is given twice"
+                    problem = f"{short_repr(key.value)} is given twice"
                     raise yaml.MarkedYAMLError(None, None, problem, key.start_mark)
                 seen.add(key.value)
         return super().construct_mapping(node, deep)

@@ -87,7 +87,7 @@ class Rig:
     shift_m: float = 0.0
     decoded_with: Intrinsics | None = None
 
-    def lifted(self, pixels: NDArray, depth: NDArray) -> NDArray:
+    def back_project(self, pixels: NDArray, depth: NDArray) -> NDArray:
         """Convert (..., xy) IR pixels and their measured depth to (..., xyz) points in metres."""
         rays = _rays(self.ir, pixels)
         if self.decoded_with:
@@ -198,7 +198,7 @@ def fit(board: Board, views: list[View], start: Rig) -> Rig:
 
     def residuals(changes: NDArray, poses: NDArray) -> NDArray:
         rig, points = start.moved(changes * _PRIOR_SIGMAS), _board_points(board, poses)
-        depth_errors = np.ma.masked_invalid(rig.lifted(ir, depth)[..., 2] - points[..., 2])
+        depth_errors = np.ma.masked_invalid(rig.back_project(ir, depth)[..., 2] - points[..., 2])
         shared = depth_errors.mean(axis=1, keepdims=True)
         parts = (
             (_project(rig.ir, points) - ir) / _IR_SIGMA_PX,
@@ -249,12 +249,12 @@ def errors(board: Board, views: list[View], rig: Rig) -> tuple[float | None, flo
     or None without colour. The second is the difference in metres between the measured depth and
     the depth that the board's size implies.
     """
-    lifted = np.array([rig.lifted(view.ir, view.depth) for view in views])
+    back_project = np.array([rig.back_project(view.ir, view.depth) for view in views])
     pixels = [
         np.linalg.norm(rig.in_color(points) - view.color, axis=1)
-        for view, points in zip(views, lifted, strict=True)
+        for view, points in zip(views, back_project, strict=True)
         if view.color is not None
     ]
-    depth_errors = lifted[..., 2] - _board_points(board, _poses(board, views, rig.ir))[..., 2]
+    depth_errors = back_project[..., 2] - _board_points(board, _poses(board, views, rig.ir))[..., 2]
     depth_m = float(np.median(np.abs(np.nanmean(depth_errors, axis=1))))
     return float(np.nanmedian(pixels)) if pixels else None, depth_m

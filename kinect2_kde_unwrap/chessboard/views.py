@@ -12,7 +12,7 @@ from PIL import Image
 from ..color import ColorCamera, ColorFrame
 from ..color.frames import COLOR_HEIGHT, COLOR_WIDTH, decode_jpeg
 from ..decoder import Decoder
-from ..errors import InputError, InputWarning, blaming
+from ..errors import InputError, InputWarning, error_context
 from ..sensor.calibration import Intrinsics
 from ..sensor.packet import HEIGHT, WIDTH, Packet
 from .corners import Board, to_8_bits
@@ -141,7 +141,7 @@ def _sibling(file: Path, kind: str) -> Path:
 
 
 def _read(path: Path, shape: tuple[int, int], mode: str | None = None) -> NDArray:
-    with blaming(path):
+    with error_context(path):
         try:
             with Image.open(path) as image:
                 pixels = np.asarray(image.convert(mode) if mode else image)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..decoder import Decoder
 from ..errors import InputError
-from ..evaluation.sensor_check import Look, findings, look_at, summary
+from ..evaluation.sensor_check import FrameCheck, findings, look_at, summary
 from ..outputs.files import check_free
 from ..outputs.pictures import DEPTH_KEY, colour_depth, grey, save_png, side_by_side
 from ..sensor.packet import IR_MAX
@@ -56,7 +56,7 @@ def _picture_path(arguments: Namespace) -> Path:
     return path
 
 
-def _picture(look: Look) -> NDArray:
+def _picture(look: FrameCheck) -> NDArray:
     depths = {f"{name}: {DEPTH_KEY}": colour_depth(getattr(look, name)) for name in _PRESETS}
     others = {
         "infrared, logarithmic": grey(

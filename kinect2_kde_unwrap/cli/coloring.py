@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..bridge_options import ColorOptions
 from ..color import ColorCamera, ColorFrame, load_color_camera
 from ..decoder import Decoder
-from ..errors import InputError, InputWarning, blaming
+from ..errors import InputError, InputWarning, error_context
 from ..parameter_files import UnwrapOptions
 from ..products.colorizer import Colorizer
 from ..recordings import Recording
@@ -71,7 +71,7 @@ class Coloring:
         decoder: Decoder,
         names: Iterable[str],
     ) -> None:
-        with blaming(arguments.params):
+        with error_context(arguments.params):
             options = ColorOptions(**parameters.color_values)
         options = options.replace(size=arguments.color_size or options.size)
         self._recording = recording

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..decoder import Decoder
 from ..errors import InputError
-from ..evaluation.hazards import Outcome, judge
+from ..evaluation.hazards import Outcome, score_course
 from ..evaluation.methods import Method
 from ..simulation import synthetic_calibration
 from ..simulation.hazards import HAZARDS, Mount, make_course
@@ -93,7 +93,9 @@ def run(arguments: Namespace, methods: list[Method]) -> None:
             simulator = make_simulator(arguments, course.scene, seed, fixed_pose)
             for name, decoder in decoders.items():
                 decoder.reset()
-                outcomes[name].setdefault(hazard, []).append(judge(course, simulator, decoder))
+                outcomes[name].setdefault(hazard, []).append(
+                    score_course(course, simulator, decoder)
+                )
     for name, by_hazard in outcomes.items():
         rows = {name: _COLUMNS} | {hazard: _cells(found) for hazard, found in by_hazard.items()}
         for title, cells in rows.items():

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, blaming
+from ..errors import InputError, error_context
 from ..evaluation.depth_files import write_truth
 from ..evaluation.ground_truth import fuse_ground_truth
 from ..evaluation.pose_grid import confirmed, register
@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> None:
     others = []
     for path in more:
         other, other_camera = _fuse(arguments, path)
-        with blaming(path):
+        with error_context(path):
             transform = register(camera.points(depth), other_camera.points(other))
         print(f"{path} is {np.linalg.norm(transform[:3, 3]):.2f} m from the first")
         others.append((other, other_camera, transform))

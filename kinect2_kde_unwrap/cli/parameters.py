@@ -11,7 +11,7 @@ from ..bridge_options import ColorOptions
 from ..color import ColorFrame
 from ..color.pairing import PairedRateLimit
 from ..decoder import Decoder
-from ..errors import blaming
+from ..errors import error_context
 from ..parameter_files import UnwrapOptions, read_node_parameters, split_parameters
 from ..recordings import Recording
 from ..sensor.calibration_files import calibration_path, load_user_calibration
@@ -63,7 +63,7 @@ def read_parameters(arguments: Namespace, **command_defaults: Any) -> Parameters
     if values.get("preset", "default") == "default":
         values = command_defaults | values
     # An error names the file only if no flag can be its cause.
-    with blaming(arguments.params) if arguments.params and not flags else nullcontext():
+    with error_context(arguments.params) if arguments.params and not flags else nullcontext():
         options, settings = split_parameters(values)
     return Parameters(options, settings, by_node["color"])
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, brief
+from ..errors import InputError, short_repr
 from ..sensor.calibration import Intrinsics, Lens
 from ..sensor.geometry import quaternion
 from ..sensor.packet import HEIGHT, MAX_RANGE_M, WIDTH
@@ -86,7 +86,7 @@ class FactoryColor:
                 or not isinstance(value, int | float)
                 or not abs(value) < _MAX_VALUE
             ):
-                raise InputError(f"colour calibration: {name} is {brief(value)}")
+                raise InputError(f"colour calibration: {name} is {short_repr(value)}")
         if not (_MIN_FOCAL_PX < self.named["fx"] < _MAX_FOCAL_PX and self.named["shift_d"] > 0):
             raise InputError("colour calibration: fx or shift_d is not that of a Kinect v2")
 

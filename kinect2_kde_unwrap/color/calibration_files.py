@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, blaming
+from ..errors import InputError, error_context
 from ..sensor import calibration_files as files
 from ..sensor.calibration import coefficients
 from ..sensor.calibration_files import COLOR_FILE, POSE_FILE, numbers, warn
@@ -58,7 +58,7 @@ def load_user_color(path: str | Path, serial: str = "") -> UserColor | None:
         raise InputError(f"{path}: no such file or folder")
     folder = files.sensor_folder(path, serial) if path.is_dir() else None
     file = folder / COLOR_FILE if folder else path
-    with blaming(file):
+    with error_context(file):
         lens = _read_lens(file) if not folder or files.has_content(file) else None
     if lens is None:
         warn(f"{path} has no lens for the colour camera, which keeps the factory's calibration")
@@ -105,7 +105,7 @@ def _read_lens(path: Path) -> ColorLens | None:
 
 
 def _read_pose(path: Path) -> tuple[NDArray, NDArray]:
-    with blaming(path):
+    with error_context(path):
         content = read_yaml(path)
         rotation = numbers(content, "rotation")
         translation = numbers(content, "translation")

@@ -34,7 +34,7 @@ class Stamped(NamedTuple):
     frame: Any
 
 
-def partner(of: Stamped, others: Iterable[Stamped]) -> Stamped | None:
+def find_match(of: Stamped, others: Iterable[Stamped]) -> Stamped | None:
     """Return the frame that pairs with `of`. If stamps repeat, it is the nearest in position."""
     candidates = (each for each in others if abs(each.stamp_ns - of.stamp_ns) <= MAX_OFFSET_NS)
     return min(candidates, key=lambda each: abs(each.position - of.position), default=None)
@@ -58,7 +58,7 @@ class ColorIndex:
         radius = _MAX_LAG_FRAMES if self._is_looped else 1
         slots = range(slot - radius, slot + radius + 1)
         around = [each for n in slots for each in self._by_time.get(n, ())]
-        found = partner(Stamped(stamp_ns, index, None), around)
+        found = find_match(Stamped(stamp_ns, index, None), around)
         if found and self._is_looped:
             # If its own colour frame was lost, do not use the one from another pass of the loop.
             nearest = min(around, key=lambda each: abs(each.position - index))
@@ -89,7 +89,7 @@ class Pairing:
                     del waiting[0]
                     self.unpaired[kind] += 1
             new, others = Stamped(stamp_ns, self._arrivals, frame), self._waiting[not is_color]
-            found = partner(new, others)
+            found = find_match(new, others)
             if found is None:
                 self._waiting[is_color].append(new)
                 return None

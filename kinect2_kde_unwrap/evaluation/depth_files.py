@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from ..errors import InputError, blaming
+from ..errors import InputError, error_context
 from ..recordings.base import numeric_order
 from ..sensor.calibration_files import DECODED_CAMERA
 from ..sensor.packet import HEIGHT, WIDTH
@@ -32,7 +32,7 @@ def read_depth(
 
     Integer images are divided by `counts_per_metre`. A .bin file holds millimetres.
     """
-    with blaming(path):
+    with error_context(path):
         try:
             stored, always_mirrored, per_metre = _load(path, counts_per_metre)
         except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:

@@ -46,7 +46,7 @@ def _visible_edge(course: Course, surfaces: NDArray) -> NDArray:
     return brink[np.hypot(brink[:, 0], edge) < _EDGE_WITHIN_M]
 
 
-def judge(course: Course, simulator: Simulator, decoder: Decoder) -> Outcome:
+def score_course(course: Course, simulator: Simulator, decoder: Decoder) -> Outcome:
     """From one frame, with a sensor whose pose is known. The clouds must be organised."""
     made = decoder.decode_products(simulator.packet(), ("obstacle_points", "free_points"))
     camera, (rows, columns) = simulator.camera(), decoder.settings.cloud_strides

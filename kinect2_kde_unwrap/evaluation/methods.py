@@ -10,7 +10,7 @@ from pathlib import Path
 from numpy.typing import NDArray
 
 from ..decoder import Decoder
-from ..errors import IdleSettingWarning, InputError, blaming
+from ..errors import IdleSettingWarning, InputError, error_context
 from ..parameter_files import read_unwrap_parameters, split_parameters
 from ..sensor.calibration import Calibration
 from ..sensor.packet import Packet
@@ -49,7 +49,7 @@ class Method:
         if base in BASELINES or base in PRESETS:
             settings = Settings.preset("libfreenect2" if base in BASELINES else base)
         elif (file := Path(os.path.expanduser(base))).is_file():  # noqa: PTH111
-            with blaming(file):
+            with error_context(file):
                 options, settings = split_parameters(read_unwrap_parameters(file))
             for name in sorted({*options.changed()} - {"preset"}):
                 message = f"{file}: {name} has no effect on a method"

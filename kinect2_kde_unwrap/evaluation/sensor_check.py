@@ -41,7 +41,7 @@ _MAX_IGNORED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Look:
+class FrameCheck:
     """One frame's figures, by name, and its images."""
 
     figures: dict[str, NDArray | float]
@@ -68,7 +68,7 @@ def _sum_model_figures(segments: NDArray, survey: Survey) -> dict[str, NDArray |
     }
 
 
-def look_at(packet: Packet, default: Decoder, paper: Decoder) -> Look:
+def look_at(packet: Packet, default: Decoder, paper: Decoder) -> FrameCheck:
     """Decode a packet with both presets, and measure it."""
     made = default.decode_products(packet, ("depth", "flags", "ir"))
     ours, theirs, survey = made["depth"], paper.decode(packet).depth, default.survey
@@ -92,7 +92,7 @@ def look_at(packet: Packet, default: Decoder, paper: Decoder) -> Look:
     residual_power = (
         np.square(sum_residuals(samples, survey.sum_model)).mean(axis=0) / survey.noise**2
     )
-    return Look(figures, ours, theirs, made["ir"], residual_power)
+    return FrameCheck(figures, ours, theirs, made["ir"], residual_power)
 
 
 def summary(frames: list[dict[str, NDArray | float]]) -> dict[str, NDArray]:

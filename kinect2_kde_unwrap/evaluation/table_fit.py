@@ -78,7 +78,7 @@ def _draw(traced: NDArray, rng: np.random.Generator) -> NDArray:
     def log_uniform(low: float, high: float) -> NDArray:
         return low * np.float32(high / low) ** rng.random(BATCH, np.float32)
 
-    def sometimes(share: float) -> NDArray:
+    def random_mask(share: float) -> NDArray:
         return rng.random(BATCH, np.float32) < share
 
     def normal(*shape: int) -> NDArray:
@@ -86,24 +86,24 @@ def _draw(traced: NDArray, rng: np.random.Generator) -> NDArray:
 
     picked = traced[:, rng.integers(traced.shape[1], size=BATCH)]
     # Darker and more open rooms than those traced have less indirect light.
-    share = np.where(sometimes(0.1), log_uniform(0.03, 0.5), log_uniform(0.4, 1.5))
+    share = np.where(random_mask(0.1), log_uniform(0.03, 0.5), log_uniform(0.4, 1.5))
     direct, indirect = picked[0], picked[1:]
     phasors = direct + share * indirect
     # A delayed, decaying return, as from scattering within a material or a room of another shape.
     tail = wave(_PHASE_PER_M * log_uniform(0.01, 3)) / (
         1 - 1j * _PHASE_PER_M * log_uniform(0.01, 1.5)
     )
-    phasors = np.where(sometimes(0.1), 1 + log_uniform(0.05, 1.5) * tail, phasors)
+    phasors = np.where(random_mask(0.1), 1 + log_uniform(0.05, 1.5) * tail, phasors)
     # A pixel on an edge also sees a weaker surface, before or behind.
     other = log_uniform(0.05, 1) * wave(_PHASE_PER_M * log_uniform(0.3, 9) * np.sign(normal()))
-    phasors = phasors * (1 + sometimes(0.015) * other)
+    phasors = phasors * (1 + random_mask(0.015) * other)
     # If an edge moves past during the frame, the first or last frequency sees another surface.
     other = log_uniform(0.5, 2) * wave(_PHASE_PER_M * log_uniform(0.2, 5) * np.sign(normal()))
     passed = _ORDER * normal() > 0
-    phasors = phasors * np.where(passed & sometimes(0.01), other, 1)
+    phasors = phasors * np.where(passed & random_mask(0.01), other, 1)
     # The filter blurs the range of a slanted surface; in motion it drifts between the frequencies.
-    phasors *= np.exp(-0.5 * (_PHASE_PER_M * log_uniform(0.02, 0.2) * sometimes(0.05)) ** 2)
-    drift_m = 0.05 * normal() * sometimes(0.03) * _ORDER
+    phasors *= np.exp(-0.5 * (_PHASE_PER_M * log_uniform(0.02, 0.2) * random_mask(0.05)) ** 2)
+    drift_m = 0.05 * normal() * random_mask(0.03) * _ORDER
     # A real sensor's frequencies differ a little in gain and phase.
     mismatch = (1 + 0.045 * normal(3)) * wave(0.03 * normal(3) + _PHASE_PER_M * drift_m)
     return phasors * mismatch

@@ -42,7 +42,7 @@ class Classifier:
         _reset(ground)
         if floor:
             functions.walk_sectors(images, view, ground)
-            _consult_neighbours(ground)
+            _filter_across_sectors(ground)
         outputs.scan.fill(np.nan)
         functions.classify_rays(images, view, ground, settings.cloud_strides, outputs)
         outputs.scan[outputs.scan < SCAN_MIN_RANGE_M] = SCAN_MIN_RANGE_M
@@ -120,7 +120,7 @@ def _around(values: NDArray, reach: int) -> NDArray:
     return values.take(np.arange(-reach, reach + 1)[:, None] + np.arange(SECTORS), mode="clip")
 
 
-def _consult_neighbours(ground: Ground) -> None:
+def _filter_across_sectors(ground: Ground) -> None:
     ground.edge[:] = np.sort(_around(ground.edge, rules.EDGE_SECTORS), axis=0)[rules.EDGE_SECTORS]
     limit = _around(ground.clear_limit, rules.LIMIT_SECTORS).min(axis=0)
     ground.clear_limit[:] = np.minimum(limit, ground.edge)

@@ -92,11 +92,11 @@ def _check_writable(path: Path, folder: Path) -> None:
         with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
             probe.write(b"\0")
     except OSError as error:
-        cause = f"{nearest}: {error.strerror}{_room_advice(path, error)}"
+        cause = f"{nearest}: {error.strerror}{_disk_space_advice(path, error)}"
         raise InputError(f"{path} cannot be written: {cause}") from error
 
 
-def _room_advice(path: Path, error: BaseException) -> str:
+def _disk_space_advice(path: Path, error: BaseException) -> str:
     """Say how much room it takes to replace `path`, if the error is a full disk."""
     codes = {getattr(each, "errno", None) for each in (error, error.__cause__)}
     if codes.isdisjoint({errno.ENOSPC, errno.EDQUOT}) or not path.exists():
@@ -156,7 +156,7 @@ def _foreign_files(folder: Path) -> list[str]:
     """List the files that the marker does not show to be ours and unchanged."""
     marker = folder / _MARKER
 
-    def is_ours(name: str, stat: os.stat_result) -> bool:
+    def is_own_file(name: str, stat: os.stat_result) -> bool:
         if "files" in record and record["files"].get(name) != stat.st_size:
             return False
         if "fingerprints" in record:
@@ -169,7 +169,7 @@ def _foreign_files(folder: Path) -> list[str]:
     try:
         record = json.loads(marker.read_bytes() or "{}")
         pattern = _layout_pattern(record.get("writing", LAYOUTS), folder.resolve())
-        foreign = [name for name, stat in _files(folder) if not is_ours(name, stat)]
+        foreign = [name for name, stat in _files(folder) if not is_own_file(name, stat)]
         for staged in (folder / _STAGING).glob("*"):
             names = _foreign_files(staged) if (staged / _MARKER).exists() else [""]
             foreign += [str(Path(_STAGING, staged.name, name)) for name in names]
@@ -231,7 +231,7 @@ def new_folder(
         with _marked(staged, layout, is_final=False):
             yield staged
     except BaseException as error:
-        message = f"{path} is not replaced{_room_advice(path, error)}"
+        message = f"{path} is not replaced{_disk_space_advice(path, error)}"
         if keep_unfinished:
             message += f"; the new frames are in {staged}"
         else:
@@ -277,14 +277,14 @@ def _marked(path: Path, layout: str | None, is_final: bool = True) -> Iterator[N
 
 @contextmanager
 def _heartbeat(marker: Path) -> Iterator[None]:
-    def beat() -> None:
+    def send_heartbeats() -> None:
         with suppress(OSError):  # without a heartbeat, an unfinished folder is kept
             while not ended.wait(_HEARTBEAT_S):
                 os.utime(marker)
             os.utime(marker)
 
     ended = threading.Event()
-    thread = threading.Thread(target=beat, daemon=True)
+    thread = threading.Thread(target=send_heartbeats, daemon=True)
     thread.start()
     try:
         yield

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import messages
 from ..color import ColorFrame
-from ..errors import InputError, Kinect2Error, blaming
+from ..errors import InputError, Kinect2Error, error_context
 from ..messages import (
     COLOR_CALIBRATION_TOPIC,
     COLOR_TOPIC,
@@ -61,7 +61,7 @@ def _reading(path: Path, entry: "_Entry | None" = None) -> Iterator[None]:
     """Turn any failure into an `InputError` that names the file and the message."""
     where = f"{path}: {entry.topic} at frame {entry.frame}" if entry else path
     try:
-        with blaming(where):
+        with error_context(where):
             yield
     except Kinect2Error:
         raise

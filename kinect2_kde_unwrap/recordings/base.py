@@ -11,7 +11,7 @@ from pathlib import Path
 from ..color import ColorFrame, FactoryColor
 from ..color.frames import MAX_JPEG_BYTES
 from ..color.pairing import ColorIndex
-from ..errors import InputError, InputWarning, blaming
+from ..errors import InputError, InputWarning, error_context
 from ..messages import DEFAULT_NAMESPACE
 from ..sensor.calibration import Calibration
 from ..sensor.clock import FRAME_NS, TICK_NS, counter_step
@@ -184,6 +184,6 @@ class FileRecording(Recording):
         for index in frames:
             file = self._files[index]
             data = read_bytes(file.path)
-            with blaming(file.path):
+            with error_context(file.path):
                 packet_bytes(data)
             yield Packet(data, self._stamps_ns[index], file.sequence)

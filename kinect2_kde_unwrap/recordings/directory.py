@@ -13,7 +13,7 @@ from typing import Any
 from ..color import ColorFrame, FactoryColor
 from ..color.calibration import FACTORY_NAMES
 from ..color.frames import in_order
-from ..errors import InputError, InputWarning, blaming, brief
+from ..errors import InputError, InputWarning, error_context, short_repr
 from ..sensor.calibration import Calibration, Intrinsics, p0_from_reply, p0_to_reply
 from ..sensor.clock import TICK_NS
 from ..sensor.packet import Packet, packet_bytes
@@ -46,7 +46,7 @@ def _field(content: Any, dotted: str, kind: type) -> Any:
             raise InputError(f"'{dotted}' is missing")
         content = content[key]
     if not isinstance(content, kind) or (kind is int and not abs(content) < _INT64_LIMIT):  # type: ignore[arg-type]
-        raise InputError(f"'{dotted}' is {brief(content)}, not of type {kind.__name__}")
+        raise InputError(f"'{dotted}' is {short_repr(content)}, not of type {kind.__name__}")
     return content
 
 
@@ -55,12 +55,12 @@ def _path_inside(folder: Path, relative: str) -> Path:
     path = folder / relative.replace("\\", "/")
     has_invalid_characters = re.search("[\0\ud800-\udfff]", relative)
     if has_invalid_characters or not path.resolve().is_relative_to(folder.resolve()):
-        raise InputError(f"the path {brief(relative)} leads outside the recording")
+        raise InputError(f"the path {short_repr(relative)} leads outside the recording")
     return path
 
 
 def read_calibration(folder: Path) -> Calibration:
-    with blaming(folder / MANIFEST):
+    with error_context(folder / MANIFEST):
         manifest = parse_json(read_text(folder / MANIFEST))
         if _field(manifest, "version", int) not in (1, 2):
             raise InputError(f"version {manifest['version']} is not known; 1 and 2 are")
@@ -72,7 +72,7 @@ def read_calibration(folder: Path) -> Calibration:
     device = manifest.get("device")
     serial = str(device.get("serial", "")) if isinstance(device, dict) else ""
     serial = "" if serial == _UNKNOWN else serial
-    with blaming(p0_path):
+    with error_context(p0_path):
         return Calibration(p0_from_reply(read_bytes(p0_path)), intrinsics, serial)
 
 
@@ -104,7 +104,7 @@ class DirectoryRecording(FileRecording):
         index = self.path / _INDEX
         lines = itertools.chain(read_lines(index), [(0, "")])
         for (number, line), (_, next_line) in itertools.pairwise(lines):
-            with blaming(f"{index}, line {number}"):
+            with error_context(f"{index}, line {number}"):
                 try:
                     entry = parse_json(line)
                 except InputError:
@@ -113,7 +113,7 @@ class DirectoryRecording(FileRecording):
                     raise
                 stream = _field(entry, "stream", str)
                 if stream not in ("depth", "color"):
-                    message = f"{index}: skipping the unknown stream {brief(stream)}"
+                    message = f"{index}: skipping the unknown stream {short_repr(stream)}"
                     warnings.warn(message, InputWarning, stacklevel=2)
                     continue
                 file = None

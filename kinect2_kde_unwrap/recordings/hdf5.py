@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..color import ColorFrame
-from ..errors import InputError, blaming
+from ..errors import InputError, error_context
 from ..extras import require
 from ..sensor.calibration import PAPER_INTRINSICS, Calibration, p0_from_reply
 from ..sensor.clock import FRAME_NS
@@ -43,7 +43,7 @@ class Hdf5Recording(Recording):
         with self._open() as file:
             for index in frames:
                 number = self._numbers[index]
-                with blaming(f"/Frame_{number}/Ir"):
+                with error_context(f"/Frame_{number}/Ir"):
                     data = _read_dataset(file, f"Frame_{number}/Ir")
                     packet_bytes(data)
                 yield Packet(data, number * FRAME_NS, number)
@@ -67,7 +67,7 @@ class Hdf5Recording(Recording):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         h5py = require("h5py")
-        with blaming(self.path):
+        with error_context(self.path):
             try:
                 with h5py.File(self.path, "r") as file:
                     yield file

@@ -5,7 +5,7 @@ import warnings
 from itertools import pairwise
 from pathlib import Path
 
-from ..errors import InputError, InputWarning, blaming
+from ..errors import InputError, InputWarning, error_context
 from ..sensor.calibration import Calibration, p0_from_reply
 from ..sensor.calibration_files import load_user_calibration
 from ..sensor.clock import counter_step
@@ -59,7 +59,7 @@ def read_calibration(location: Path, p0_file: Path | None = None, serial: str = 
     user = load_user_calibration(camera_file if camera_file.exists() else location, serial)
     if user.intrinsics is None:
         raise InputError(f"{location} holds no intrinsics (calib_ir.yaml or {_CAMERA_FILE})")
-    with blaming(p0_file):
+    with error_context(p0_file):
         return user.apply(Calibration(p0_from_reply(read_bytes(p0_file)), user.intrinsics))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, brief
+from ..errors import InputError, short_repr
 from .packet import FREQUENCIES, HEIGHT, WIDTH
 
 # Radians per count of the P0 tables, which hold each pixel's phase offsets.
@@ -78,7 +78,9 @@ class Intrinsics(Lens):
         for field, value in zip(fields(self), astuple(self), strict=True):
             is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
             if not is_number or not abs(value) < _MAX_TERM:
-                raise InputError(f"intrinsics: {field.name} is {brief(value)}, not a finite number")
+                raise InputError(
+                    f"intrinsics: {field.name} is {short_repr(value)}, not a finite number"
+                )
             object.__setattr__(self, field.name, float(value))
         if not all(_MIN_FOCAL_PX <= focal <= _MAX_FOCAL_PX for focal in (self.fx, self.fy)):
             raise InputError(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, InputWarning, blaming, brief
+from ..errors import InputError, InputWarning, error_context, short_repr
 from ..textfiles import read_text, read_yaml
 from .calibration import PAPER_INTRINSICS, Calibration, Intrinsics, Lens, check_depth_shift
 from .geometry import camera_of, distort
@@ -119,7 +119,7 @@ def is_ir_camera_file(path: Path) -> bool:
     if path.name == COLOR_FILE:
         return False
     content = read_yaml(path)
-    with blaming(path):
+    with error_context(path):
         matrix, _, _ = lens_numbers(content)
         if "image_width" in content and numbers(content, "image_width").tolist() == [WIDTH]:
             return True
@@ -195,7 +195,7 @@ def _number(value: Any) -> float:
     if type(value) in (int, float, str):
         with suppress(ValueError):
             return float(value)
-    raise InputError(f"holds something other than numbers: {brief(value)}")
+    raise InputError(f"holds something other than numbers: {short_repr(value)}")
 
 
 def numbers(content: dict[Any, Any], *names: str) -> NDArray:
@@ -221,7 +221,7 @@ def numbers(content: dict[Any, Any], *names: str) -> NDArray:
 
 def _read_intrinsics(path: Path) -> Intrinsics:
     content: dict[Any, Any] = {"image_width": WIDTH, "image_height": HEIGHT} | read_yaml(path)
-    with blaming(path):
+    with error_context(path):
         size = [*numbers(content, "image_width"), *numbers(content, "image_height")]
         if size != [WIDTH, HEIGHT]:
             stated = "x".join(f"{each:g}" for each in size[:2])
@@ -239,7 +239,7 @@ def _read_intrinsics(path: Path) -> Intrinsics:
 
 
 def _read_shift(path: Path) -> float:
-    with blaming(path):
+    with error_context(path):
         shift = numbers(read_yaml(path), "depthShift")
         if shift.size != 1:
             raise InputError("depthShift must be one number")

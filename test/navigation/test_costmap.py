@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from kinect2_kde_unwrap import Decoder, Settings
-from kinect2_kde_unwrap.evaluation.hazards import in_world, judge
+from kinect2_kde_unwrap.evaluation.hazards import in_world, score_course
 from kinect2_kde_unwrap.navigation.layout import SCAN_BEAMS, SCAN_START, SCAN_STEP
 from kinect2_kde_unwrap.simulation import SensorModel, Simulator, wall
 from kinect2_kde_unwrap.simulation.hazards import HAZARDS, Mount, make_course, standing
@@ -45,7 +45,7 @@ def assert_is_at(floor, mount, metres=0.03):
 @pytest.mark.parametrize("hazard", HAZARDS)
 def test_a_hazard_is_marked_and_nothing_else_and_never_cleared_through(hazard, mount):
     course = make_course(hazard, mount, 21)
-    outcome = judge(course, view(course.scene, mount), decoder_with(cloud_row_stride=3))
+    outcome = score_course(course, view(course.scene, mount), decoder_with(cloud_row_stride=3))
     assert outcome.false_cells <= (20 if hazard in ("ramp", "reflector") else 5)
     if course.hazard:
         # From low down, the floor around the bin is itself too dim to show a hole.

@@ -19,7 +19,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from ...bridge_options import BridgeOptions
 from ...errors import IdleSettingWarning, InputError, Kinect2Error, UnavailableError
-from ...extras import hiding
+from ...extras import blocked_import
 from ...parameter_files import Sections, UnwrapOptions, format_sections, read_sections, unused_file
 from ...settings import Settings
 from ...transport import profile_environment, remove_abandoned_segments
@@ -165,7 +165,7 @@ def run_all(make_nodes: Callable[[Executor], Iterable[Node]]) -> int:
     try:
         files = _init(sys.argv)
         executor = SingleThreadedExecutor()
-        with hiding("scipy"):  # Numba would spend most of a second on importing it
+        with blocked_import("scipy"):  # Numba would spend most of a second on importing it
             for node in make_nodes(executor):
                 nodes.append(node)
                 executor.add_node(node)

@@ -13,7 +13,7 @@ from rclpy import qos as policies
 from rclpy.duration import Duration
 from rclpy.qos import QoSProfile
 
-from ...errors import InputError, brief
+from ...errors import InputError, short_repr
 
 PREFIX = "qos_overrides."
 _CHOICES = ("history", "reliability", "durability", "liveliness")
@@ -25,13 +25,13 @@ def _policy_value(name: str, policy: str, given: Any) -> Any:
         kind = getattr(policies, f"{policy.title()}Policy")
         known = {each.name.lower(): each for each in kind if each.name != "UNKNOWN"}
         if str(given).lower() not in known:
-            raise InputError(f"{name} must be one of {', '.join(known)}, got {brief(given)}")
+            raise InputError(f"{name} must be one of {', '.join(known)}, got {short_repr(given)}")
         return known[given.lower()]
     if policy not in ("depth", *_DURATIONS):
         raise InputError(f"{name}: the policies are depth, {', '.join(_CHOICES + _DURATIONS)}")
     minimum = 1 if policy == "depth" else 0
     if type(given) is not int or given < minimum:
-        raise InputError(f"{name} must be a positive whole number, got {brief(given)}")
+        raise InputError(f"{name} must be a positive whole number, got {short_repr(given)}")
     return given if policy == "depth" else Duration(nanoseconds=given)
 
 

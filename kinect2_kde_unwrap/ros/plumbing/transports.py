@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ... import compression, messages
-from ...errors import InputError, brief
+from ...errors import InputError, short_repr
 from ...parameter_files import TRANSPORT_PARAMETER
 
 # Takes pixels and their encoding, and returns a `CompressedImage`'s format and data.
@@ -62,7 +62,7 @@ class TransportSettings:
                 if type(value) not in (int, str) or value not in allowed:
                     joint = " to " if match[3] in _LEVELS else " or "
                     limits = joint.join(dict.fromkeys(map(str, (allowed[0], allowed[-1]))))
-                    raise InputError(f"{name} must be {limits}, got {brief(value)}")
+                    raise InputError(f"{name} must be {limits}, got {short_repr(value)}")
                 settings[match[3]] = value
                 self.unused.discard(name)
         return partial(_compress_depth if transport == "compressedDepth" else _compress, settings)
