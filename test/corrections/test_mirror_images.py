@@ -22,7 +22,9 @@ def removed_share(functions, twin_depth_m, brightness):
     camera = camera_of(scenes.CALIBRATION.intrinsics)
     ray_x, ray_y, _ = rays_of(camera)
     below = 3 * ray_y - 1
-    is_strip = (below > 0.17) & (below < 0.25) & (np.abs(ray_x) < 0.3)
+    # Only deep points show that the floor is a mirror.
+    beyond_deep = below - mirror_images.DEEP_M
+    is_strip = (beyond_deep > 0.02) & (beyond_deep < 0.1) & (np.abs(ray_x) < 0.3)
     depth = np.where(below > 0, 3, twin_depth_m).astype(np.float32)
     frame = SimpleNamespace(
         camera=camera,
@@ -41,10 +43,10 @@ def removed_share(functions, twin_depth_m, brightness):
 @each_implementation
 def test_a_surface_that_is_too_low_is_no_twin(functions):
     assert removed_share(functions, twin_depth_m=3, brightness=0.1) == 1
-    assert removed_share(functions, twin_depth_m=3.35, brightness=0.1) == 0
+    assert removed_share(functions, twin_depth_m=3.37, brightness=0.1) == 0
 
 
 @each_implementation
 def test_a_nearer_twin_must_be_brighter_by_the_square_of_the_depths(functions):
-    assert removed_share(functions, twin_depth_m=3, brightness=0.49) == 1
-    assert removed_share(functions, twin_depth_m=2.65, brightness=0.49) < 0.1
+    assert removed_share(functions, twin_depth_m=3, brightness=0.45) == 1
+    assert removed_share(functions, twin_depth_m=2.65, brightness=0.45) < 0.1
