@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .depth_frame import DepthFrame
-from .floor.search import THINNED
 from .method.flags import Flag
 from .sensor.packet import HEIGHT, ROW_BYTES, USED_BYTES
 
@@ -41,7 +40,8 @@ def why_blind(packet: NDArray, frame: DepthFrame) -> str:
         return f"sub-image {blank} of the packet is blank; check the USB cable and controller"
     if np.mean(frame.thinned_depth() > 0) >= MIN_TRUSTED_SHARE:
         return ""
-    if np.mean(frame.flags[THINNED] == Flag.SATURATED) > _COVERED_SHARE:
+    _, _, flags = frame.thinned_images()
+    if np.mean(flags == Flag.SATURATED) > _COVERED_SHARE:
         return "the image is saturated; the lens is covered, or an object is very near"
     if frame.survey.noise > _EXCESSIVE_NOISE:
         return "the image is only noise; check for direct sunlight, and the USB cable"
