@@ -1,10 +1,14 @@
 """Errors and warnings that a user can act on. Each message names the cause."""
 
 import reprlib
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
+# The exit status of a command that was interrupted, as shells report it.
+EXIT_INTERRUPTED = 128 + signal.SIGINT
 
 _SHORT = reprlib.Repr()
 _SHORT.maxlevel = 2

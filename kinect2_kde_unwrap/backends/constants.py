@@ -13,13 +13,13 @@ from ..method.hypotheses import KINECT
 from ..method.likelihood import NoiseCurve
 from ..method.sums import MODEL_TERMS
 from ..method.survey import Survey
-from ..method.table import TABLE_HYPOTHESES, load_table
+from ..method.table import load_table
 from ..method.turn import Turn
 from ..method.vote import spatial_weights
 from ..sensor.calibration import Calibration
 from ..sensor.geometry import depth_offset_m
 from ..sensor.packet import FREQUENCIES
-from ..settings import MAX_RADIUS, Settings
+from ..settings import MAX_RADIUS, TABLE_HYPOTHESES, Settings
 
 # The values of the field `filter`.
 NO_FILTER, BILATERAL, ADAPTIVE = range(3)

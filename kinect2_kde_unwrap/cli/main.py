@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from .. import __version__
-from ..errors import InputWarning, Kinect2Error
+from ..errors import EXIT_INTERRUPTED, InputWarning, Kinect2Error
 
 # Each is a module of this folder.
 COMMANDS = """record check info decode simulate evaluate ground-truth fit-noise fit-table mesh bench
@@ -22,7 +22,6 @@ calibrate doctor install build-shim""".split()
 _MAX_WARNINGS_PER_KIND = 3
 # Exit statuses, by the conventions of argparse and of the shell.
 _EXIT_USAGE = 2
-_EXIT_INTERRUPTED = 128 + signal.SIGINT
 
 
 class _Parser(argparse.ArgumentParser):
@@ -101,4 +100,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        return _EXIT_INTERRUPTED
+        return EXIT_INTERRUPTED

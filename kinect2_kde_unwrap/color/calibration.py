@@ -1,6 +1,6 @@
 """The colour camera's lens and pose, and the factory calibration that they are derived from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, short_repr
 from ..sensor.calibration import Intrinsics, Lens
-from ..sensor.geometry import quaternion
+from ..sensor.geometry import quaternion, small_rotation
 from ..sensor.packet import HEIGHT, MAX_RANGE_M, WIDTH
 from .frames import COLOR_HEIGHT, COLOR_WIDTH
 
@@ -164,12 +164,6 @@ def pinhole_rays(lens: Intrinsics | ColorLens, height: int, width: int) -> NDArr
     )
 
 
-def _rotation(vector: Sequence[float]) -> NDArray:
-    """Return the matrix of a small rotation vector, by Cayley's formula."""
-    skew = np.cross(np.eye(3), np.divide(vector, 2))
-    return np.linalg.solve(np.eye(3) - skew, np.eye(3) + skew)
-
-
 @lru_cache(maxsize=16)
 def _fit(factory: FactoryColor, depth_lens: Intrinsics) -> ColorCamera:
     """Fit a pinhole camera by Gauss-Newton, on points that both cameras see."""
@@ -183,7 +177,7 @@ def _fit(factory: FactoryColor, depth_lens: Intrinsics) -> ColorCamera:
     points = (pinhole_rays(depth_lens, HEIGHT, WIDTH)[_FIT_GRID][:, None] * depths)[:, in_view]
 
     def residuals(p: NDArray) -> NDArray:
-        moved = _rotation(p[_ROTATION].tolist()) @ points + p[_TRANSLATION, None]
+        moved = small_rotation(p[_ROTATION]) @ points + p[_TRANSLATION, None]
         projected = moved[:2] / moved[2] * p[_FOCAL, None] + p[_CENTRE, None]
         return (projected - pixels[:, in_view]).ravel()
 
@@ -196,4 +190,4 @@ def _fit(factory: FactoryColor, depth_lens: Intrinsics) -> ColorCamera:
     if not np.sqrt(2 * np.mean(residuals(p) ** 2)) < _MAX_FIT_ERROR_PX:
         raise refusal
     lens = ColorLens(*p[_FOCAL].tolist(), *p[_CENTRE].tolist())
-    return ColorCamera(lens, _rotation(p[_ROTATION].tolist()), p[_TRANSLATION], factory)
+    return ColorCamera(lens, small_rotation(p[_ROTATION]), p[_TRANSLATION], factory)

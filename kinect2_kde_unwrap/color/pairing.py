@@ -20,6 +20,9 @@ MAX_OFFSET_NS = FRAME_NS // 2 + _STAMP_MARGIN_NS
 _MAX_LAG_FRAMES = 16
 # A recording is taken to be looped if more frame times than this have several colour frames.
 _MAX_REPEATED_STAMPS = 2
+# The values of `is_color`, by which `Pairing` names its two streams.
+DEPTH_STREAM = False
+COLOR_STREAM = True
 # Colour is expected regularly only if it comes with at least one packet in this many.
 _MAX_COLOR_PERIOD = 3
 # The period of the colour is estimated from this many recent pairs.

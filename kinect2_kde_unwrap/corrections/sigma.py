@@ -6,12 +6,10 @@ from numpy.typing import NDArray
 from ..depth_frame import DepthFrame, implementation
 from ..method.hypotheses import KINECT
 from ..method.neighbours import flat_neighbours
-from ..sensor.geometry import rays_of
+from ..sensor.geometry import READ_NOISE, rays_of
 from ..sensor.packet import FREQUENCIES_HZ, GAINS, IR_SCALE, LIGHT_SPEED
 from ..settings import Settings
 
-# A Kinect v2's noise in a phasor's component, in counts, for settings that do not measure it.
-READ_NOISE = 2.7
 # A filter over 3 x 3 pixels leaves about this share of the noise.
 FILTERED_SHARE = 0.4
 # What it leaves of the read noise, as the variance of an amplitude.

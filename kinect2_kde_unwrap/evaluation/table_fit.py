@@ -14,6 +14,7 @@ from ..method import table
 from ..method.adaptive import power
 from ..method.hypotheses import KINECT
 from ..sensor.calibration import PAPER_INTRINSICS
+from ..settings import TABLE_HYPOTHESES
 from ..simulation import ROOMS, make_room, render
 from ..simulation.indirect import IndirectLight
 from ..simulation.render import wave
@@ -143,7 +144,7 @@ def table_of(counts: NDArray) -> NDArray[np.uint8]:
     planes = np.zeros((table.CELL_BYTES, *table.SHAPE), np.uint8)
     for level, part in enumerate(np.split(counts, table.SHAPE[0])):
         part, examples = part.copy(), part.sum(axis=1) + _PRIOR_WRONG_EXAMPLES
-        for hypothesis in range(table.TABLE_HYPOTHESES):
+        for hypothesis in range(TABLE_HYPOTHESES):
             offset, total = _take_peak(part)
             probability = total / examples
             kept = probability > _MIN_SECOND_PROBABILITY * hypothesis

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..sensor.calibration import Intrinsics
+from ..sensor.geometry import small_rotation
 
 # Depth is averaged over square blocks of this size, which saves time and steadies the normals.
 _BLOCK_PX = 4
@@ -171,9 +172,8 @@ class Tracker:
             firm = stiffness > _MIN_STIFFNESS
             forces = distances @ rows @ directions[:, firm] / len(rows)
             turn, shift = np.split(-directions[:, firm] @ (forces / stiffness[firm]), 2)
-            skew = np.cross(np.eye(3), turn / lever_m / 2)
             step = np.eye(4)
-            step[:3, :3] = np.linalg.solve(np.eye(3) - skew, np.eye(3) + skew)  # Cayley's formula
+            step[:3, :3] = small_rotation(turn / lever_m)
             step[:3, 3] = pivot + shift - step[:3, :3] @ pivot
             motion = step @ motion
         pose = key.pose @ motion

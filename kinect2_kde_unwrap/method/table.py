@@ -47,7 +47,6 @@ WRAPS_PER_SECOND_DIFFERENCE = 8.0
 # The four bytes of a cell.
 FIRST_OFFSET, FIRST_PROBABILITY, SECOND_OFFSET, SECOND_PROBABILITY = range(4)
 CELL_BYTES = 4
-TABLE_HYPOTHESES = 2
 # The byte that stands for a probability of 1.
 PROBABILITY_STEPS = 255
 # Offsets have 15 steps per wrap of 120 MHz. With an even number, two wraps could be equally near.

@@ -11,7 +11,7 @@ from ..floor.plane import Floor
 from ..floor.search import THINNED
 from ..method.adaptive import quantile
 from ..method.flags import any_saturated
-from ..sensor.geometry import WHITE_AMPLITUDE, rays_of
+from ..sensor.geometry import READ_NOISE, WHITE_AMPLITUDE, rays_of
 from ..sensor.packet import HEIGHT, IR_SCALE, WIDTH
 from . import rules
 from .body import without_body
@@ -84,7 +84,7 @@ def _unlit_range_m(frame: DepthFrame, noise: float, floor_albedo: float | None) 
     brightest = quantile(at_1m, rules.BRIGHTEST_PERCENTILE) if at_1m.size else 0.0
     albedo = max(brightest / (IR_SCALE * WHITE_AMPLITUDE), floor_albedo or 0.0)
     light = min(albedo / rules.MIN_SCENE_ALBEDO, 1)
-    return rules.UNLIT_RANGE_M * math.sqrt(light * min(rules.DEFAULT_NOISE / noise, 1))
+    return rules.UNLIT_RANGE_M * math.sqrt(light * min(READ_NOISE / noise, 1))
 
 
 def _view_of(frame: DepthFrame, floor: Floor | None) -> NDArray:
@@ -94,7 +94,7 @@ def _view_of(frame: DepthFrame, floor: Floor | None) -> NDArray:
     view["fx"], view["fy"], view["cx"], view["cy"] = lens.fx, lens.fy, lens.cx, lens.cy
     view["has_floor"], view["height"] = bool(floor), plane.height_m
     is_measured = settings.noise_model == "measured"
-    noise = frame.survey.noise if is_measured else rules.DEFAULT_NOISE
+    noise = frame.survey.noise if is_measured else READ_NOISE
     albedo = _floor_albedo(frame, floor) if floor else None
     view["noise"], view["floor_albedo"] = noise, albedo or rules.DEFAULT_FLOOR_ALBEDO
     view["unlit_range"] = _unlit_range_m(frame, noise, albedo)

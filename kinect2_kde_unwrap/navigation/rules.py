@@ -14,8 +14,6 @@ MIN_ALBEDO_POINTS = 10
 # It is taken low among them, so that a darker tile is not a hole.
 ALBEDO_ONE_IN = 4
 DEFAULT_FLOOR_ALBEDO = 0.15
-# The noise of a Kinect v2, for settings that do not measure it.
-DEFAULT_NOISE = 2.7
 # The mean amplitude of noise alone.
 NOISE_AMPLITUDE_SIGMAS = 1.64
 # The amplitude at which a floor usually has a depth, and at which it always has one.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..sensor.geometry import quaternion
+from ..sensor.geometry import pose_from, quaternion
 from ..textfiles import read_lines
 
 _COLUMNS = "timestamp tx ty tz qx qy qz qw"
@@ -62,8 +62,4 @@ class Trajectory:
             values = share * first + (1 - share) * second
         else:
             return None
-        *axis, w = values[3:] / np.linalg.norm(values[3:])
-        skew, pose = np.cross(np.eye(3), axis), np.eye(4)
-        pose[:3, :3] += 2 * w * skew + 2 * skew @ skew
-        pose[:3, 3] = values[:3]
-        return pose
+        return pose_from(values[:3], values[3:])

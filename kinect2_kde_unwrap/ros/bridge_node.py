@@ -12,7 +12,7 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from .. import messages
 from ..bridge_options import LIVE_BRIDGE_OPTIONS, BridgeOptions
 from ..color import ColorFrame, FactoryColor
-from ..color.pairing import PairedRateLimit, Pairing
+from ..color.pairing import COLOR_STREAM, DEPTH_STREAM, PairedRateLimit, Pairing
 from ..errors import Kinect2Error
 from ..messages import COLOR_CALIBRATION_TOPIC, INTRINSICS_TOPIC, P0_TOPIC, PACKET_TOPIC
 from ..sensor.calibration import Calibration
@@ -27,9 +27,6 @@ from .plumbing.process import run
 # A pause that lets a new calibration reach the subscribers before the packets that need it.
 _CALIBRATION_DELAY_S = 0.25
 _SUBSCRIBER_POLL_S = 0.05
-# How `Pairing` names its two streams.
-_DEPTH = False
-_COLOR = True
 
 
 class BridgeNode(ManagedNode):
@@ -94,7 +91,7 @@ class BridgeNode(ManagedNode):
             "lost_frames": self._lost,
         }
         if self.options.color:
-            values["frames_without_color"] = self._pairing.unpaired[_DEPTH]
+            values["frames_without_color"] = self._pairing.unpaired[DEPTH_STREAM]
         self._reported_at = now
         self._reported_sent = sent
         level, summary = self._state
@@ -152,7 +149,7 @@ class BridgeNode(ManagedNode):
             header = build.header(packet.stamp_ns, self.options.frame_id)
             self._packets.publish(build.packet(header, packet.data))
         self._sent += 1
-        color = self._pairing.add(_DEPTH, packet.stamp_ns, True)
+        color = self._pairing.add(DEPTH_STREAM, packet.stamp_ns, True)
         if isinstance(color, ColorFrame):
             self._publish_color(color)
 
@@ -160,9 +157,9 @@ class BridgeNode(ManagedNode):
         """Publish a colour frame. With `max_rate`, do so only once its packet is published."""
         self._rate_limit.note_color(color.stamp_ns)
         if not self.options.max_rate:
-            self._pairing.add(_COLOR, color.stamp_ns, True)  # only to count unpaired packets
+            self._pairing.add(COLOR_STREAM, color.stamp_ns, True)  # only to count unpaired packets
             self._publish_color(color)
-        elif self._pairing.add(_COLOR, color.stamp_ns, color):
+        elif self._pairing.add(COLOR_STREAM, color.stamp_ns, color):
             self._publish_color(color)
 
     def _publish_color(self, color: ColorFrame) -> None:

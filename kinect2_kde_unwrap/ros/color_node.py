@@ -18,7 +18,7 @@ from ..bridge_options import ColorOptions
 from ..color import ColorFrame, ColorLens
 from ..color.calibration_files import UserColor, checked_lens, load_user_color
 from ..color.frames import check_jpeg
-from ..color.pairing import Pairing
+from ..color.pairing import COLOR_STREAM, DEPTH_STREAM, Pairing
 from ..errors import InputError, Kinect2Error
 from ..messages import COLOR_TOPIC, PRODUCT_TOPICS, UNRECTIFIED_INFO_TOPIC
 from ..products.table import needs_depth
@@ -48,9 +48,6 @@ _MAX_DEPTH_WAIT_S = 0.3
 _LAG_HISTORY = 30
 _INITIAL_LAG_S = _MAX_DEPTH_WAIT_S / 3
 _CALIBRATION_PARAMETERS = {"calibration", "serial"}
-# How `Pairing` names its two streams.
-_DEPTH = False
-_COLOR = True
 
 
 class _Job(NamedTuple):
@@ -143,8 +140,8 @@ class ColorNode(BaseNode):
         values: dict[str, object] = {
             "output_hz": new["published"] / seconds,
             **{f"{name}_frames": counts[name] for name in ("published", "dropped", "rejected")},
-            "frames_without_color": self._pairing.unpaired[_DEPTH],
-            "colors_without_depth": self._pairing.unpaired[_COLOR],
+            "frames_without_color": self._pairing.unpaired[DEPTH_STREAM],
+            "colors_without_depth": self._pairing.unpaired[COLOR_STREAM],
             "uncompressed_frames": sum(group.skipped for group in self._groups),
         }
         if not self._has_subscribers():
@@ -225,7 +222,7 @@ class ColorNode(BaseNode):
             return
         with self._lock:
             arrival = _WaitingColor(time.monotonic(), alone)
-            if depth := self._pairing.add(_COLOR, color.stamp_ns, arrival):
+            if depth := self._pairing.add(COLOR_STREAM, color.stamp_ns, arrival):
                 self._queue_pair(arrival, *depth)
             else:
                 self._release_unpaired_colors()
@@ -234,7 +231,7 @@ class ColorNode(BaseNode):
     def _on_depth(self, image: Image) -> None:
         depth = image.header, messages.depth_from(image)
         with self._lock:
-            if arrival := self._pairing.add(_DEPTH, messages.stamp_ns(image.header), depth):
+            if arrival := self._pairing.add(DEPTH_STREAM, messages.stamp_ns(image.header), depth):
                 self._queue_pair(arrival, *depth)
 
     def _queue_pair(self, arrival: _WaitingColor, header: Any, depth: NDArray) -> None:

@@ -23,7 +23,7 @@ from rclpy.serialization import deserialize_message
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import Image, PointCloud2
 
-from ..errors import Kinect2Error, UnavailableError
+from ..errors import EXIT_INTERRUPTED, Kinect2Error, UnavailableError
 from ..messages import COLOR_TOPICS, PRODUCT_TOPICS, depth_from
 from ..outputs.pictures import preview, save_png
 from ..transport import private_environment
@@ -41,7 +41,6 @@ _SPIN_TIMEOUT_S = 0.2
 _CDR_HEADER_BYTES = 4
 # utime and stime, among the fields of /proc/<pid>/stat that follow the command's name.
 _CPU_TIME_FIELDS = slice(11, 13)
-_EXIT_INTERRUPTED = 128 + signal.SIGINT
 _DEPTH = PRODUCT_TOPICS["depth_rect"]
 _CONFIDENCE = PRODUCT_TOPICS["confidence_rect"]
 
@@ -209,7 +208,7 @@ def main() -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return _EXIT_INTERRUPTED
+        return EXIT_INTERRUPTED
     finally:
         rclpy.try_shutdown()
     return 0

@@ -16,7 +16,7 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.utilities import remove_ros_args
 from std_msgs.msg import String
 
-from ..errors import UnavailableError
+from ..errors import EXIT_INTERRUPTED, UnavailableError
 from ..transport import profile_environment
 from .plumbing.startup import FAILED, READY, STARTUP_QOS, startup_topic
 
@@ -25,7 +25,6 @@ from .plumbing.startup import FAILED, READY, STARTUP_QOS, startup_topic
 _DEFAULT_TIMEOUT_S = 600.0
 # How often the graph is checked for a node that has disappeared.
 _POLL_S = 0.1
-_EXIT_INTERRUPTED = 128 + signal.SIGINT
 
 
 class _Waiter(Node):
@@ -87,7 +86,7 @@ def main() -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return _EXIT_INTERRUPTED
+        return EXIT_INTERRUPTED
     finally:
         rclpy.try_shutdown()
     return 0

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from .calibration import LIBFREENECT2_P0_SCALE, Calibration, Intrinsics
@@ -15,6 +15,8 @@ from .packet import FREQUENCIES_HZ, HEIGHT, LIGHT_SPEED, WIDTH
 LIGHT_X_M = -0.045
 # The amplitude, in counts, of a white surface that faces the sensor at 1 m on the optical axis.
 WHITE_AMPLITUDE = 1625.0
+# A Kinect v2's noise in a phasor's component, in counts, for settings that do not measure it.
+READ_NOISE = 2.7
 # The planes of `rays_of`.
 RAY_X, RAY_Y, RAY_LENGTH = range(3)
 # Pixels are undistorted in blocks of this size, so that intermediate results stay in the cache.
@@ -123,6 +125,21 @@ def quaternion(rotation: NDArray) -> tuple[float, ...]:
     products[3] = products[:, 3] = [*(r - r.T)[(2, 0, 1), (1, 2, 0)], 1 + np.trace(r)]
     largest = products[products.diagonal().argmax()]
     return tuple((largest / np.copysign(np.linalg.norm(largest), largest[3])).tolist())
+
+
+def pose_from(position: ArrayLike, orientation: ArrayLike) -> NDArray:
+    """Return the 4 x 4 pose of a position and a quaternion (x, y, z, w) of any length."""
+    *axis, w = np.divide(orientation, np.linalg.norm(np.asarray(orientation)))
+    skew, pose = np.cross(np.eye(3), axis), np.eye(4)
+    pose[:3, :3] += 2 * w * skew + 2 * skew @ skew
+    pose[:3, 3] = position
+    return pose
+
+
+def small_rotation(vector: ArrayLike) -> NDArray:
+    """Return the matrix of a small rotation vector, by Cayley's formula."""
+    skew = np.cross(np.eye(3), np.divide(vector, 2))
+    return np.linalg.solve(np.eye(3) - skew, np.eye(3) + skew)
 
 
 def illumination(ray_length: NDArray) -> NDArray:

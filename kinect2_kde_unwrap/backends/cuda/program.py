@@ -10,7 +10,7 @@ from ...floor.search import THINNED
 from ...method import adaptive, flags, history, likelihood, segments, sums, table, turn
 from ...method.hypotheses import KINECT
 from ...sensor import geometry, packet
-from ...settings import MAX_HYPOTHESES, Settings
+from ...settings import MAX_HYPOTHESES, TABLE_HYPOTHESES, Settings
 from .. import base, constants
 
 # In the order in which they are joined. Each may use what the earlier ones define.
@@ -90,7 +90,8 @@ DEFINES: dict[str, float] = {
     **_named(table, "FAST_RATIO_CELLS FAST_RATIO_START FAST_RATIO_STEP AMPLITUDE_FLOOR"),
     **_named(table, "FIRST_DIFFERENCE_16 SECOND_DIFFERENCE_80 SECOND_DIFFERENCE_120"),
     **_named(table, "WRAPS_PER_FIRST_DIFFERENCE WRAPS_PER_SECOND_DIFFERENCE"),
-    **_named(table, "TABLE_HYPOTHESES FIRST_OFFSET FIRST_PROBABILITY PROBABILITY_STEPS"),
+    "TABLE_HYPOTHESES": TABLE_HYPOTHESES,
+    **_named(table, "FIRST_OFFSET FIRST_PROBABILITY PROBABILITY_STEPS"),
     **_named(table, "OFFSET_STEP_M MAX_REFINEMENT_M"),
     **_named(turn, "SIDE_GAIN MIDDLE_SAMPLE MAX_SHIFT_COLUMNS"),
     **_named(confidence, "BLOCK_ROWS POOL_COLUMNS POOL_PIXELS ODDS_LIMIT PRIOR_ODDS FLYING_ODDS"),

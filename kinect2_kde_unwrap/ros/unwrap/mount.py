@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 from rclpy.duration import Duration
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -12,6 +11,7 @@ from rclpy.time import Time
 
 from ... import messages
 from ...errors import UnavailableError
+from ...sensor.geometry import pose_from
 from ..plumbing.base_node import BaseNode
 from ..plumbing.topics import Input
 
@@ -41,12 +41,7 @@ def import_tf2() -> ModuleType:
 def pose_matrix(transform: Any) -> NDArray:
     """Convert a `geometry_msgs/Transform` to a (4, 4) matrix."""
     q, t = transform.rotation, transform.translation
-    x, y, z, w = np.array([q.x, q.y, q.z, q.w]) / np.linalg.norm([q.x, q.y, q.z, q.w])
-    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    pose = np.eye(4)
-    pose[:3, :3] += 2 * w * cross + 2 * cross @ cross
-    pose[:3, 3] = t.x, t.y, t.z
-    return pose
+    return pose_from([t.x, t.y, t.z], [q.x, q.y, q.z, q.w])
 
 
 class MountLookup:
